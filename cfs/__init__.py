@@ -1,0 +1,3 @@
+"""cfs: a transparent compressed filesystem."""
+
+__version__ = "1.0.0"

@@ -1,0 +1,218 @@
+/* The Python face of the kernels. Calls release the GIL unless the work is too short to repay it. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "kernel.h"
+
+#define PRIMED_CAPSULE "cfs.primed"
+
+static const cfs_kernel *by_id[256];
+
+typedef struct {
+    const cfs_kernel *kernel;
+    PyObject *dictionary; /* keeps the bytes alive for `state` */
+    void *state;
+} primed_kernel;
+
+static PyObject *fail(ptrdiff_t status)
+{
+    if (status == CFS_NO_MEMORY)
+        return PyErr_NoMemory();
+    PyErr_SetString(PyExc_ValueError, "malformed payload");
+    return NULL;
+}
+
+/* Resolve an id and a capsule (or None); returns NULL with an exception set. */
+static const cfs_kernel *resolve(unsigned char id, PyObject *capsule, void **state)
+{
+    const cfs_kernel *kernel = by_id[id];
+    *state = NULL;
+    if (!kernel) {
+        PyErr_Format(PyExc_ValueError, "no codec has id %d", id);
+        return NULL;
+    }
+    if (capsule == Py_None)
+        return kernel;
+    primed_kernel *primed = PyCapsule_GetPointer(capsule, PRIMED_CAPSULE);
+    if (!primed)
+        return NULL;
+    if (primed->kernel != kernel) {
+        PyErr_SetString(PyExc_ValueError, "primed for another codec");
+        return NULL;
+    }
+    *state = primed->state;
+    return kernel;
+}
+
+static int read_options(const cfs_kernel *kernel, PyObject *tuple, int *values)
+{
+    for (Py_ssize_t i = 0; kernel->options[i].name; i++) {
+        const cfs_option *option = &kernel->options[i];
+        PyObject *item = PyTuple_GetItem(tuple, i);
+        long value = item ? PyLong_AsLong(item) : -1;
+        if (PyErr_Occurred())
+            return -1;
+        if (value < option->least || value > option->most) {
+            PyErr_Format(PyExc_ValueError, "%s is out of range", option->name);
+            return -1;
+        }
+        values[i] = (int)value;
+    }
+    return 0;
+}
+
+static int check_size(Py_ssize_t size)
+{
+    if (size >= 1 && (size_t)size <= CFS_MAX_INPUT)
+        return 0;
+    PyErr_Format(PyExc_ValueError, "a block holds at most %zu bytes, not %zd", CFS_MAX_INPUT, size);
+    return -1;
+}
+
+static PyObject *encode(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    unsigned char id;
+    Py_buffer data;
+    Py_ssize_t capacity;
+    PyObject *tuple, *capsule, *payload = NULL;
+    int options[CFS_MAX_OPTIONS];
+    void *state;
+    if (!PyArg_ParseTuple(args, "by*nO!O", &id, &data, &capacity, &PyTuple_Type, &tuple, &capsule))
+        return NULL;
+    const cfs_kernel *kernel = resolve(id, capsule, &state);
+    if (kernel && !read_options(kernel, tuple, options) && !check_size(data.len))
+        payload = PyBytes_FromStringAndSize(NULL, capacity);
+    if (payload) {
+        ptrdiff_t length;
+        uint8_t *out = (uint8_t *)PyBytes_AS_STRING(payload);
+        Py_BEGIN_ALLOW_THREADS
+        length = kernel->encode(data.buf, (size_t)data.len, out, (size_t)capacity, options, state);
+        Py_END_ALLOW_THREADS
+        if (length >= 0)
+            _PyBytes_Resize(&payload, length);
+        else
+            Py_SETREF(payload, length == CFS_NO_ROOM ? Py_NewRef(Py_None) : fail(length));
+    }
+    PyBuffer_Release(&data);
+    return payload;
+}
+
+static PyObject *decode(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    unsigned char id;
+    Py_buffer payload;
+    Py_ssize_t size;
+    PyObject *capsule, *data = NULL;
+    void *state;
+    if (!PyArg_ParseTuple(args, "by*nO", &id, &payload, &size, &capsule))
+        return NULL;
+    const cfs_kernel *kernel = resolve(id, capsule, &state);
+    if (kernel && !check_size(size))
+        data = PyBytes_FromStringAndSize(NULL, size);
+    if (data) {
+        int status;
+        uint8_t *out = (uint8_t *)PyBytes_AS_STRING(data);
+        Py_BEGIN_ALLOW_THREADS
+        status = kernel->decode(payload.buf, (size_t)payload.len, out, (size_t)size, state);
+        Py_END_ALLOW_THREADS
+        if (status)
+            Py_SETREF(data, fail(status));
+    }
+    PyBuffer_Release(&payload);
+    return data;
+}
+
+static void release_primed(PyObject *capsule)
+{
+    primed_kernel *primed = PyCapsule_GetPointer(capsule, PRIMED_CAPSULE);
+    primed->kernel->release(primed->state);
+    Py_DECREF(primed->dictionary);
+    PyMem_Free(primed);
+}
+
+static PyObject *prime(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    unsigned char id;
+    PyObject *dictionary;
+    void *state;
+    if (!PyArg_ParseTuple(args, "bS", &id, &dictionary))
+        return NULL;
+    const cfs_kernel *kernel = resolve(id, Py_None, &state);
+    if (!kernel)
+        return NULL;
+    size_t size = (size_t)PyBytes_GET_SIZE(dictionary);
+    if (!kernel->prime)
+        return PyErr_Format(PyExc_ValueError, "%s takes no dictionary", kernel->name);
+    if (size < 1 || size > CFS_MAX_DICTIONARY)
+        return PyErr_Format(PyExc_ValueError, "a dictionary holds 1 to %zu bytes", CFS_MAX_DICTIONARY);
+
+    primed_kernel *primed = PyMem_Malloc(sizeof *primed);
+    if (!primed)
+        return PyErr_NoMemory();
+    const uint8_t *bytes = (const uint8_t *)PyBytes_AS_STRING(dictionary);
+    Py_BEGIN_ALLOW_THREADS
+    state = kernel->prime(bytes, size);
+    Py_END_ALLOW_THREADS
+    *primed = (primed_kernel){kernel, dictionary, state};
+    PyObject *capsule = state ? PyCapsule_New(primed, PRIMED_CAPSULE, release_primed) : PyErr_NoMemory();
+    if (capsule) {
+        Py_INCREF(dictionary);
+        return capsule;
+    }
+    if (state)
+        kernel->release(state);
+    PyMem_Free(primed);
+    return NULL;
+}
+
+static PyObject *describe(const cfs_kernel *kernel, int from_paper)
+{
+    Py_ssize_t count = 0;
+    while (kernel->options[count].name)
+        count++;
+    PyObject *options = PyTuple_New(count);
+    for (Py_ssize_t i = 0; options && i < count; i++) {
+        const cfs_option *o = &kernel->options[i];
+        PyObject *item = Py_BuildValue("siii", o->name, o->standard, o->least, o->most);
+        if (item)
+            PyTuple_SET_ITEM(options, i, item);
+        else
+            Py_CLEAR(options);
+    }
+    return Py_BuildValue("sisNOO", kernel->name, kernel->id, kernel->summary, options,
+                         kernel->prime ? Py_True : Py_False, from_paper ? Py_True : Py_False);
+}
+
+static int register_family(PyObject *list, const cfs_kernel *const *family)
+{
+    for (const cfs_kernel *const *kernel = family; *kernel; kernel++) {
+        by_id[(*kernel)->id] = *kernel;
+        PyObject *row = describe(*kernel, family == cfs_paper_kernels);
+        int status = row ? PyList_Append(list, row) : -1;
+        Py_XDECREF(row);
+        if (status)
+            return -1;
+    }
+    return 0;
+}
+
+static PyMethodDef methods[] = {
+    {"encode", encode, METH_VARARGS, NULL},
+    {"decode", decode, METH_VARARGS, NULL},
+    {"prime", prime, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "cfs.codecs._native",
+                                        .m_size = -1, .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void)
+{
+    PyObject *module = PyModule_Create(&definition), *kernels = PyList_New(0);
+    if (!module || !kernels || register_family(kernels, cfs_lz_kernels) ||
+        register_family(kernels, cfs_model_kernels) || register_family(kernels, cfs_paper_kernels) ||
+        PyModule_AddObjectRef(module, "KERNELS", kernels))
+        Py_CLEAR(module);
+    Py_XDECREF(kernels);
+    return module;
+}
