@@ -1,3 +1,3 @@
-#include "kernel.h"
+#include "lzss.h"
 
-const cfs_kernel *const cfs_lz_kernels[] = {NULL};
+const cfs_kernel *const cfs_lz_kernels[] = {&cfs_lzss, NULL};
