@@ -1,0 +1,120 @@
+# shellcheck shell=bash
+# Sourced by tools/mount, tools/test and tools/bench: `set_up EXTRAS [PACKAGE...]` installs what is
+# missing, and leaves the interpreter in $python and the checkout in $root. It keeps the working directory.
+#
+# To use an environment of your own and install nothing, set CFS_PYTHON to its interpreter.
+
+root=$(dirname "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")")
+venv=$root/.venv
+python=${CFS_PYTHON:-$venv/bin/python}
+
+# In `a|b`, either will do: libfuse2 was renamed in Debian 13 and Ubuntu 24.04.
+base_packages=(fuse3 'libfuse2t64|libfuse2' libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv)
+
+say() { echo "set-up: $*" >&2; }
+
+die() {
+    say "$@"
+    exit 1
+}
+
+is_installed() {
+    local names
+    if [[ $1 == libclang-rt-dev ]]; then
+        # Releases differ in which package holds clang's sanitizers, so look for the files.
+        compgen -G '/usr/lib/llvm-*/lib/clang/*/lib/*/libclang_rt.asan*' >/dev/null
+    else
+        IFS='|' read -ra names <<<"$1"
+        [[ $(dpkg-query -W -f '${db:Status-Status} ' "${names[@]}" 2>/dev/null) =~ (^| )installed ]]
+    fi
+}
+
+# Prints the first of `a|b` that this release has.
+available_name() {
+    local name
+    for name in ${1//|/ }; do
+        if [[ $(LC_ALL=C apt-cache policy "$name") =~ Candidate:\ [0-9] ]]; then
+            echo "$name"
+            return
+        fi
+    done
+    return 1
+}
+
+install_packages() {
+    local package name missing=() names=() as_root=()
+    if ! command -v dpkg-query >/dev/null || ! command -v apt-get >/dev/null; then
+        [[ -d $venv ]] || say "this is not Debian or Ubuntu; install your system's equivalents of: $*"
+        return
+    fi
+    for package; do
+        is_installed "$package" || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+
+    local wanted=${missing[*]//|/ or }
+    if ((EUID)); then
+        command -v sudo >/dev/null || die "there is no sudo here; as root, install with apt-get: $wanted"
+        as_root=(sudo)
+    fi
+    say "installing with ${as_root[*]:+sudo }apt-get: $wanted"
+    "${as_root[@]}" apt-get -qq update >&2 || say "apt-get update failed; trying with the lists at hand"
+    for package in "${missing[@]}"; do
+        if name=$(available_name "$package"); then
+            names+=("$name")
+        else
+            say "apt-get knows no $package; going on without it"
+        fi
+    done
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get -qq install --no-install-recommends "${names[@]}" >&2 ||
+        die "apt-get failed; install these, then run this again: $wanted"
+}
+
+make_venv() {
+    [[ -x $python && -e $venv/bin/pip ]] && return
+    python3 -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
+        die "cfs needs python3 to be Python 3.10 or newer"
+    say "making $venv"
+    python3 -m venv --clear "$venv" >&2 || die "python3 -m venv failed"
+}
+
+# A stamp in the venv holds the digest of what a step was last run on.
+is_stamped() { [[ -f $venv/$1.stamp && $(<"$venv/$1.stamp") == "$2" ]]; }
+stamp() { echo "$2" >"$venv/$1.stamp"; }
+
+install_project() {
+    local extras=$1 project sources
+    project=$(sha256sum "$root/pyproject.toml") # With its path: a moved checkout is installed again.
+    sources=$(cd "$root" && find setup.py cfs -name '*.[ch]' -o -path setup.py | sort | xargs sha256sum | sha256sum)
+
+    if ! is_stamped "$extras" "$project"; then
+        say "installing cfs[$extras]; the command is $venv/bin/cfs"
+        "$python" -m pip install -q --disable-pip-version-check 'setuptools>=77' -e "${root}[$extras]" >&2 ||
+            die "pip could not install cfs; its reason is above"
+        stamp "$extras" "$project"
+        stamp extension "$sources"
+    elif ! is_stamped extension "$sources" || ! compgen -G "$root/cfs/codecs/_native.*.so" >/dev/null; then
+        say "building the C extension"
+        (cd "$root" && "$python" setup.py -q build_ext --inplace --force >&2) ||
+            die "the C extension did not build; the compiler's reason is above"
+        stamp extension "$sources"
+    fi
+}
+
+set_up() {
+    local extras=$1
+    shift
+    if [[ -z ${CFS_PYTHON:-} ]]; then
+        # The lock lets two scripts start at once. It ends with the braces, so no mount inherits it.
+        {
+            flock 9
+            install_packages "${base_packages[@]}" "$@"
+            make_venv
+            install_project "$extras"
+        } 9<"$root"
+        PATH=$venv/bin:$PATH
+    fi
+    # `python -m` would otherwise take a folder called cfs or tools in the working directory for ours.
+    export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
+}
