@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 import sysconfig
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path
 
 from . import BenchError
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 BLOCK_SIZE = 128 << 10
+CHUNK = 1 << 20
+MB = 1_000_000
 
 CALGARY_14 = (
     *("bib", "book1", "book2", "geo", "news", "obj1", "obj2"),
@@ -64,14 +66,70 @@ def silesia() -> dict[str, bytes]:
 
 def stdlib() -> dict[str, bytes]:
     """Return the `*.py` files of this Python's standard library, by relative path."""
-    root = Path(sysconfig.get_path("stdlib"))
+    packages = {"site-packages", "dist-packages"}
+    return tree(Path(sysconfig.get_path("stdlib")), lambda name: name.endswith(".py"), skip=packages)
+
+
+def logs(folder: Path) -> dict[str, bytes]:
+    """Return the text files below `folder`, which leaves out rotated logs that are already compressed."""
+    files = tree(folder, lambda name: not name.endswith((".gz", ".xz", ".bz2", ".zst", ".journal")))
+    return {name: content for name, content in files.items() if content and b"\0" not in content[:8192]}
+
+
+def tree(
+    root: Path, wanted: Callable[[str], bool] = lambda name: True, skip: Container[str] = ()
+) -> dict[str, bytes]:
+    """Return the readable regular files below `root`, outside any folder whose name is in `skip`."""
     files: dict[str, bytes] = {}
     for folder, subfolders, names in os.walk(root):
-        subfolders[:] = [name for name in subfolders if name not in ("site-packages", "dist-packages")]
-        for path in (Path(folder, name) for name in names if name.endswith(".py")):
-            if not path.is_symlink():
+        subfolders[:] = [name for name in subfolders if name not in skip]
+        for path in (Path(folder, name) for name in names if wanted(name)):
+            if not path.is_symlink() and path.is_file() and os.access(path, os.R_OK):
                 files[str(path.relative_to(root))] = path.read_bytes()
+    if not files:
+        raise BenchError(f"{root} holds no files that can be read")
     return dict(sorted(files.items()))
+
+
+def thinned(files: dict[str, bytes], size: int) -> dict[str, bytes]:
+    """Return about `size` bytes of `files`: every nth of the small ones, and the start of each large one."""
+    step = round(sum(map(len, files.values())) / size)
+    if step <= 1:
+        return files
+    return {
+        name: content[: len(content) // step] if len(content) > BLOCK_SIZE else content
+        for position, (name, content) in enumerate(files.items())
+        if len(content) > BLOCK_SIZE or position % step == 0
+    }
+
+
+def write_tree(files: dict[str, bytes], root: Path) -> None:
+    for name, content in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(content)
+
+
+class Stream:
+    """Any amount of real data in which no aligned block comes twice, so that sharing blocks gains nothing.
+
+    It goes round and round its source, cut to an odd length: each lap lies differently across the blocks.
+    """
+
+    def __init__(self, source: bytes) -> None:
+        self._lap = (len(source) - 1) | 1
+        self._ring = memoryview(source[: self._lap] * (2 + CHUNK // self._lap))
+
+    def at(self, offset: int, size: int) -> memoryview:
+        """Return `size` bytes, CHUNK at most, with no copy."""
+        start = offset % self._lap
+        return self._ring[start : start + size]
+
+    def chunks(self, size: int, each: int = CHUNK, start: int = 0) -> Iterator[memoryview]:
+        return (self.at(start + offset, min(each, size - offset)) for offset in range(0, size, each))
+
+
+def silesia_stream() -> Stream:
+    return Stream(b"".join(silesia().values()))
 
 
 def blocks(contents: Iterable[bytes], size: int = BLOCK_SIZE) -> list[bytes]:
