@@ -1,3 +1,3 @@
-#include "kernel.h"
+#include "kernels.h"
 
-const cfs_kernel *const cfs_model_kernels[] = {NULL};
+const cfs_kernel *const cfs_model_kernels[] = {&cfs_ppm_kernel, NULL};

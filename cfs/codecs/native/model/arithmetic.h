@@ -1,0 +1,58 @@
+/* Log-odds and probabilities in integers, so that every machine computes the same ones. */
+#ifndef CFS_MODEL_ARITHMETIC_H
+#define CFS_MODEL_ARITHMETIC_H
+
+#include <string.h>
+
+#include "rangecoder.h"
+
+#define LOGIT_UNIT 256                /* a logit is log2(p / (1 - p)) in these steps */
+#define LOGIT_MAX (16 * LOGIT_UNIT - 1) /* the range coder resolves no longer odds */
+
+#define ALWAYS_INLINE static inline __attribute__((always_inline))
+
+#define GOLDEN 0x9E3779B1u /* 2^32 over the golden ratio: a product's top bits are a good hash */
+
+extern uint16_t cfs_squash_table[2 * LOGIT_MAX + 1];
+extern uint16_t cfs_log_table[256]; /* rough_log, and 0 for 0 */
+
+/* Fill the tables. Call it before using them, as often as is convenient, from any thread. */
+void cfs_arithmetic_init(void);
+
+static inline int clamp(int value, int least, int most)
+{
+    value = value < least ? least : value;
+    return value > most ? most : value;
+}
+
+static inline unsigned at_most(unsigned value, unsigned most)
+{
+    return value < most ? value : most;
+}
+
+static inline int clamp_logit(int logit)
+{
+    return clamp(logit, -LOGIT_MAX, LOGIT_MAX);
+}
+
+/* The probability, 1 to RC_PROB_ONE - 1, of a logit within LOGIT_MAX of zero. */
+static inline int squash(int logit)
+{
+    return cfs_squash_table[logit + LOGIT_MAX];
+}
+
+/* log2 of 1 <= n < 2^24 in LOGIT_UNITs: exact at powers of two, linear between them. */
+static inline int rough_log(uint32_t n)
+{
+    int whole = 31 - __builtin_clz(n);
+    return (whole - 1) * LOGIT_UNIT + (int)(n * LOGIT_UNIT >> whole);
+}
+
+static inline uint64_t load_le64(const uint8_t *bytes)
+{
+    uint64_t word;
+    memcpy(&word, bytes, sizeof word);
+    return __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__ ? __builtin_bswap64(word) : word;
+}
+
+#endif
