@@ -139,4 +139,20 @@ CFS_INLINE bool copy_match(uint8_t *start, uint8_t *to, uint8_t *end, size_t dis
     return true;
 }
 
+/* As `copy_match`, where the caller knows that the block has room for `length` + COPY_SLACK bytes.
+ * Whether a match is in the dictionary cannot be predicted, so that takes no branch. */
+CFS_INLINE bool copy_match_wide(uint8_t *start, uint8_t *to, size_t distance, size_t length,
+                                lz_dictionary dictionary)
+{
+    size_t produced = (size_t)(to - start), outside = dictionary.size ? -(size_t)(distance > produced) : 0;
+    size_t back = distance - (produced & outside);
+    size_t least = COPY_STEP + ((length + COPY_STEP) & outside);
+    size_t most = produced + ((dictionary.size - produced) & outside);
+    if (CFS_UNLIKELY(back < least || back > most))
+        return copy_match(start, to, to + length + COPY_SLACK, distance, length, dictionary);
+    uintptr_t edge = (uintptr_t)to + (((uintptr_t)dictionary.bytes + dictionary.size - (uintptr_t)to) & outside);
+    copy_wide(to, (const uint8_t *)(edge - back), length);
+    return true;
+}
+
 #endif
