@@ -11,6 +11,8 @@
 #define COPY_STEP 16  /* one vector register on every 64-bit processor */
 #define COPY_SLACK 32 /* how far past its end a wide copy may read and write */
 
+#define GOLDEN_MULTIPLIER UINT64_C(0x9E3779B97F4A7C15) /* 2^64 over the golden ratio, for hashing */
+
 /* The bytes that logically precede a block. `size` is 0 where there are none. */
 typedef struct {
     const uint8_t *bytes;
@@ -53,10 +55,10 @@ CFS_INLINE size_t common_length_wide(const uint8_t *a, const uint8_t *b, size_t 
     return length + common_length(a + length, b + length, limit - length);
 }
 
-/* A `bits`-bit hash of the lowest `count` bytes of `word`. The multiplier is 2^64 / golden ratio. */
+/* A `bits`-bit hash of the lowest `count` bytes of `word`. */
 CFS_INLINE size_t hash_bytes(uint64_t word, unsigned count, unsigned bits)
 {
-    return (size_t)(word * (UINT64_C(0x9E3779B97F4A7C15) << (64 - 8 * count)) >> (64 - bits));
+    return (size_t)(word * (GOLDEN_MULTIPLIER << (64 - 8 * count)) >> (64 - bits));
 }
 
 /* Copy COPY_SLACK bytes; `from` may trail `to` by as little as COPY_STEP. */
