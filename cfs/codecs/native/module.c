@@ -3,6 +3,7 @@
 #include <Python.h>
 
 #include "kernel.h"
+#include "train.h"
 
 #define PRIMED_CAPSULE "cfs.primed"
 
@@ -165,6 +166,33 @@ static PyObject *prime(PyObject *Py_UNUSED(module), PyObject *args)
     return NULL;
 }
 
+static PyObject *train(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    const char *bytes, *ends;
+    Py_ssize_t total, ends_size, capacity;
+    if (!PyArg_ParseTuple(args, "y#y#n", &bytes, &total, &ends, &ends_size, &capacity))
+        return NULL;
+    cfs_samples samples = {(const uint8_t *)bytes, (const uint32_t *)ends, ends_size / sizeof(uint32_t)};
+    int valid = (size_t)capacity <= CFS_MAX_DICTIONARY && cfs_sample_start(samples, samples.count) == (size_t)total;
+    for (size_t i = 1; i < samples.count; i++)
+        valid &= samples.ends[i - 1] <= samples.ends[i];
+    if (!valid)
+        return PyErr_Format(PyExc_ValueError, "the samples' ends or the dictionary's size are out of range");
+    PyObject *dictionary = PyBytes_FromStringAndSize(NULL, capacity);
+    if (dictionary) {
+        ptrdiff_t length;
+        uint8_t *out = (uint8_t *)PyBytes_AS_STRING(dictionary);
+        Py_BEGIN_ALLOW_THREADS
+        length = cfs_train(samples, out, (size_t)capacity);
+        Py_END_ALLOW_THREADS
+        if (length >= 0)
+            _PyBytes_Resize(&dictionary, length);
+        else
+            Py_SETREF(dictionary, fail(length));
+    }
+    return dictionary;
+}
+
 static PyObject *describe(const cfs_kernel *kernel, int from_paper)
 {
     Py_ssize_t count = 0;
@@ -200,6 +228,7 @@ static PyMethodDef methods[] = {
     {"encode", encode, METH_VARARGS, NULL},
     {"decode", decode, METH_VARARGS, NULL},
     {"prime", prime, METH_VARARGS, NULL},
+    {"train", train, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 
