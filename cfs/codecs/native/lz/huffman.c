@@ -50,31 +50,31 @@ void huffman_lengths(const uint32_t *counts, size_t symbols, uint8_t *lengths)
     }
 }
 
-bool huffman_valid(const uint8_t *lengths, size_t symbols)
+bool huffman_fits(const uint8_t *lengths, size_t symbols)
 {
-    size_t taken = 0;
-    for (size_t symbol = 0; symbol < symbols; symbol++) {
-        if (lengths[symbol] > HUFFMAN_MAX_BITS)
-            return false;
-        taken += lengths[symbol] ? 1 << (HUFFMAN_MAX_BITS - lengths[symbol]) : 0;
-    }
-    return taken <= 1 << HUFFMAN_MAX_BITS;
+    unsigned taken = 0, all = 1 << HUFFMAN_MAX_BITS;
+    for (size_t symbol = 0; symbol < symbols; symbol++)
+        taken += (all >> lengths[symbol]) % all; /* nothing for a length of 0 */
+    return taken <= all;
 }
 
 /* Fill `order` with the symbols that have codewords, by length and then by value, and `ends` with
  * where each length's symbols end in it. */
 static void sort_by_length(const uint8_t *lengths, size_t symbols, uint16_t *order, uint16_t *ends)
 {
-    uint16_t counts[HUFFMAN_MAX_BITS + 1] = {0};
-    for (size_t symbol = 0; symbol < symbols; symbol++)
-        if (lengths[symbol])
-            counts[lengths[symbol]]++;
+    uint16_t used[HUFFMAN_MAX_SYMBOLS], counts[HUFFMAN_MAX_BITS + 1] = {0};
+    size_t count = 0;
+    for (size_t symbol = 0; symbol < symbols; symbol++) {
+        used[count] = (uint16_t)symbol;
+        count += lengths[symbol] > 0;
+    }
+    for (size_t i = 0; i < count; i++)
+        counts[lengths[used[i]]]++;
     ends[0] = 0;
     for (size_t bits = 1; bits <= HUFFMAN_MAX_BITS; bits++)
         ends[bits] = ends[bits - 1] + counts[bits - 1];
-    for (size_t symbol = 0; symbol < symbols; symbol++)
-        if (lengths[symbol])
-            order[ends[lengths[symbol]]++] = (uint16_t)symbol;
+    for (size_t i = 0; i < count; i++)
+        order[ends[lengths[used[i]]]++] = used[i];
 }
 
 /* Add one to a reversed codeword of `bits` bits. Lengthening one needs nothing: zeros go on top. */

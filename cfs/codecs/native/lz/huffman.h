@@ -15,8 +15,8 @@ enum {
 /* Set `lengths` to the best code for `counts`, which sum to less than 2^28. A lone symbol gets one bit. */
 void huffman_lengths(const uint32_t *counts, size_t symbols, uint8_t *lengths);
 
-/* Whether no length passes HUFFMAN_MAX_BITS and the codewords fit. They need not fill the code. */
-bool huffman_valid(const uint8_t *lengths, size_t symbols);
+/* Whether lengths of up to HUFFMAN_MAX_BITS are valid: their codewords fit, if with room to spare. */
+bool huffman_fits(const uint8_t *lengths, size_t symbols);
 
 /* Set each symbol's codeword, reversed for `bits_put`, from valid `lengths`. */
 void huffman_codewords(const uint8_t *lengths, size_t symbols, uint16_t *codewords);

@@ -3,23 +3,63 @@
 
 #include <stdlib.h>
 
+#include "filters.h"
+#include "lzss.h"
+
+/* Write the payload of src[0, size), which has been through `filter`. Returns as cfs_kernel.encode. */
+static ptrdiff_t put_payload(uint8_t filter, const uint8_t *src, size_t size, uint8_t *dst, size_t capacity,
+                             lzh_primed *primed)
+{
+    bit_writer out = bit_writer_at(dst, capacity);
+    bits_put(&out, filter != CFS_FILTER_NONE, 1);
+    if (filter != CFS_FILTER_NONE)
+        bits_put(&out, filter, LZH_FILTER_BITS);
+    int status = lzh_put_sections(&out, src, size, primed);
+    return status ? status : bits_finish(&out);
+}
+
+static ptrdiff_t try_sample(const uint8_t *sample, size_t size, void *primed)
+{
+    uint8_t payload[2 * CFS_FILTER_SAMPLE];
+    return put_payload(CFS_FILTER_NONE, sample, size, payload, sizeof payload, primed);
+}
+
+/* A sample is too short to show the distant repeats that a difference filter would break up, so
+ * `lzss` looks for those in the whole block. `scratch` holds size / 2 bytes: a block that
+ * does not shrink to that has too few repeats to matter. */
+static bool breaks_repeats(const uint8_t *src, const uint8_t *filtered, size_t size, uint8_t *scratch)
+{
+    ptrdiff_t without = cfs_lzss.encode(src, size, scratch, size / 2, NULL, NULL);
+    return without >= 0 && cfs_lzss.encode(filtered, size, scratch, (size_t)without, NULL, NULL) < 0;
+}
+
 static ptrdiff_t encode(const uint8_t *src, size_t size, uint8_t *dst, size_t capacity, const int *options,
                         void *primed)
 {
     (void)options;
-    bit_writer out = bit_writer_at(dst, capacity);
-    bits_put(&out, 0, 1);
-    int status = lzh_put_sections(&out, src, size, primed);
-    return status ? status : bits_finish(&out);
+    uint8_t filter = cfs_filter_choose(src, size, try_sample, primed);
+    if (filter == CFS_FILTER_NONE)
+        return put_payload(filter, src, size, dst, capacity, primed);
+    uint8_t *filtered = malloc(size + size / 2);
+    if (!filtered)
+        return CFS_NO_MEMORY;
+    cfs_filter_apply(filter, src, filtered, size);
+    if (filter != CFS_FILTER_X86 && breaks_repeats(src, filtered, size, filtered + size))
+        filter = CFS_FILTER_NONE;
+    ptrdiff_t length = put_payload(filter, filter == CFS_FILTER_NONE ? src : filtered, size, dst, capacity, primed);
+    free(filtered);
+    return length;
 }
 
 static int decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, void *primed)
 {
     bit_reader in = bit_reader_at(src, length);
-    if (bits_get(&in, 1))
-        return CFS_MALFORMED;
-    int status = lzh_get_sections(&in, dst, size, primed);
-    return status ? status : bits_bytes_read(&in) == length ? 0 : CFS_MALFORMED;
+    uint8_t filter = bits_get(&in, 1) ? (uint8_t)bits_get(&in, LZH_FILTER_BITS) : CFS_FILTER_NONE;
+    int status = cfs_filter_valid(filter) ? lzh_get_sections(&in, dst, size, primed) : CFS_MALFORMED;
+    if (status)
+        return status;
+    cfs_filter_undo(filter, dst, size);
+    return bits_bytes_read(&in) == length ? 0 : CFS_MALFORMED;
 }
 
 /* Read the codes that `dictionary` starts with, or return false if it does not. */

@@ -75,7 +75,7 @@ static bool get_lengths(bit_reader *in, bool revised, uint8_t *lengths, size_t s
             lengths[symbol++] = (uint8_t)previous;
         }
     }
-    return huffman_valid(lengths, symbols);
+    return huffman_fits(lengths, symbols);
 }
 
 int lzh_get_change(bit_reader *in, size_t code, lzh_codes *codes)

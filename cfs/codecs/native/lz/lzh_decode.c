@@ -76,35 +76,84 @@ CFS_INLINE bool get_literals(const huffman_table *table, bit_reader *in, uint8_t
     return true;
 }
 
-/* Take a value of `class` from the low bits of `*window`, which was read from `in`. */
-CFS_INLINE size_t take(lzh_class class, uint64_t *window, bit_reader *in)
+/* Sequences are decoded in batches and then carried out. Each loop then fits in the registers, and
+ * only the second has branches that cannot be predicted. */
+enum { BATCH = 64 };
+
+typedef struct {
+    uint32_t run, length, distance;
+} sequence;
+
+/* What a source's symbol stands for: `extra` bits are added to `base`. */
+static struct {
+    uint32_t base : 24, extra : 8;
+} source_classes[LZH_SOURCES];
+
+__attribute__((constructor)) static void tabulate_sources(void)
 {
-    size_t value = class.base + low_bits(*window, class.extra);
-    *window >>= class.extra;
-    bits_skip(in, class.extra);
-    return value;
+    for (unsigned source = LZH_FIRST_IN_BLOCK; source < LZH_SOURCES; source++) {
+        unsigned class = source - (source < LZH_FIRST_IN_DICTIONARY ? LZH_FIRST_IN_BLOCK : LZH_FIRST_IN_DICTIONARY);
+        source_classes[source].base = ((4 + class % 4) << class / 4) - 3;
+        source_classes[source].extra = class / 4;
+    }
+}
+
+CFS_INLINE void get_command(const huffman_table *table, bit_reader *in, sequence *next)
+{
+    uint64_t window = bits_window(in);
+    unsigned bits, command = huffman_peek(table, window, &bits);
+    lzh_class run = lzh_run_classes[command / LZH_LENGTH_CLASSES];
+    lzh_class length = lzh_length_classes[command % LZH_LENGTH_CLASSES];
+    window >>= bits;
+    next->run = run.base + (uint32_t)low_bits(window, run.extra);
+    next->length = length.base + (uint32_t)low_bits(window >> run.extra, length.extra);
+    bits_skip(in, bits + run.extra + length.extra);
 }
 
 /* Read the distance of a match at `position`. Which kind it is cannot be predicted, so every kind is
  * worked out and one is picked without a branch. */
-CFS_INLINE size_t get_distance(const huffman_table *table, bit_reader *in, lzh_recent *recent, size_t position,
-                               bool primed)
+CFS_INLINE uint32_t get_distance(const huffman_table *table, bit_reader *in, lzh_recent *recent,
+                                 uint32_t position)
 {
     uint64_t window = bits_window(in);
-    unsigned bits, source = huffman_peek(table, window, &bits);
-    uint32_t is_new = -(uint32_t)(source >= LZH_RECENT);
-    uint32_t in_dictionary = primed ? -(uint32_t)(source >= LZH_FIRST_IN_DICTIONARY) : 0;
-    uint32_t class = (source - LZH_FIRST_IN_BLOCK - (in_dictionary & (LZH_FIRST_IN_DICTIONARY - LZH_FIRST_IN_BLOCK))) & is_new;
-    unsigned extra = class / 4 % 32;
-    uint32_t fresh = ((4 + class % 4) << extra) - 3 + (uint32_t)low_bits(window >> bits, extra) + (in_dictionary & (uint32_t)position);
+    unsigned bits, source = huffman_peek(table, window, &bits), extra = source_classes[source].extra;
+    uint32_t spelled = source_classes[source].base + (uint32_t)low_bits(window >> bits, extra) +
+                       (position & -(uint32_t)(source >= LZH_FIRST_IN_DICTIONARY));
     bits_skip(in, bits + extra);
 
     const uint32_t *old = recent->distances;
-    uint32_t past_first = -(uint32_t)(source > 0), past_second = -(uint32_t)(source > 1);
-    uint32_t swap_first = (old[0] ^ old[1]) & past_first, swap_second = (old[1] ^ old[2]) & past_second;
-    uint32_t distance = ((old[0] ^ swap_first ^ swap_second) & ~is_new) | (fresh & is_new);
+    uint32_t swap_first = (old[0] ^ old[1]) & -(uint32_t)(source > 0);
+    uint32_t swap_second = (old[1] ^ old[2]) & -(uint32_t)(source > 1);
+    uint32_t distance = spelled | ((old[0] ^ swap_first ^ swap_second) & -(uint32_t)(source < LZH_RECENT));
     *recent = (lzh_recent){{distance, old[1] ^ swap_first, old[2] ^ swap_second}};
     return distance;
+}
+
+/* Carry out `count` sequences, taking from `*literals`. The caller has checked their total sizes. */
+CFS_INLINE bool copy_batch(decoder *self, const sequence *batch, size_t count, const uint8_t **literals,
+                           lz_dictionary dictionary)
+{
+    uint8_t *start = self->start, *to = self->to, *end = self->end;
+    const uint8_t *from = *literals;
+    for (const sequence *next = batch; next < batch + count; next++) {
+        size_t run = next->run, length = next->length;
+        if (CFS_LIKELY(run + length + COPY_SLACK <= (size_t)(end - to))) {
+            memcpy(to, from, COPY_STEP);
+            if (CFS_UNLIKELY(run > COPY_STEP))
+                copy_wide(to + COPY_STEP, from + COPY_STEP, run - COPY_STEP);
+            if (!copy_match_wide(start, to + run, next->distance, length, dictionary))
+                return false;
+        } else {
+            memcpy(to, from, run);
+            if (!copy_match(start, to + run, end, next->distance, length, dictionary))
+                return false;
+        }
+        from += run;
+        to += run + length;
+    }
+    self->to = to;
+    *literals = from;
+    return true;
 }
 
 /* Decode `count` sequences and place all `literal_count` literals. */
@@ -113,42 +162,27 @@ CFS_INLINE bool get_sequences(decoder *self, bit_reader *in, size_t count, size_
     size_t command_bits = count ? lzh_get_number(in) : 0, commands_end = in->position + command_bits;
     bit_reader commands = *in, sources = {in->data, in->length, commands_end};
     const uint8_t *literals = self->literals, *literals_end = literals + literal_count;
-    uint8_t *start = self->start, *to = self->to, *end = self->end;
-    lzh_recent recent = self->recent;
-    for (; count; count--) {
-        uint64_t window = bits_window(&commands);
-        unsigned bits, command = huffman_peek(self->tables[LZH_COMMAND_CODE], window, &bits);
-        window >>= bits;
-        bits_skip(&commands, bits);
-        size_t run = take(lzh_run_classes[command / LZH_LENGTH_CLASSES], &window, &commands);
-        size_t length = take(lzh_length_classes[command % LZH_LENGTH_CLASSES], &window, &commands);
-        size_t position = (size_t)(to - start) + run;
-        size_t distance = get_distance(self->tables[lzh_source_code(run)], &sources, &recent, position, primed);
-
-        if (CFS_UNLIKELY(run > (size_t)(literals_end - literals)))
-            return false;
-        if (CFS_LIKELY(run + length + COPY_SLACK <= (size_t)(end - to))) {
-            memcpy(to, literals, COPY_STEP);
-            if (CFS_UNLIKELY(run > COPY_STEP))
-                copy_wide(to + COPY_STEP, literals + COPY_STEP, run - COPY_STEP);
-            if (!copy_match_wide(start, to + run, distance, length, primed ? self->dictionary : (lz_dictionary){0}))
-                return false;
-        } else {
-            if (run > (size_t)(end - to))
-                return false;
-            memcpy(to, literals, run);
-            if (!copy_match(start, to + run, end, distance, length, self->dictionary))
-                return false;
+    for (size_t size; (size = min_size(count, BATCH)); count -= size) {
+        sequence batch[BATCH];
+        lzh_recent recent = self->recent;
+        uint32_t position = (uint32_t)(self->to - self->start), runs = 0;
+        for (sequence *next = batch; next < batch + size; next++) {
+            get_command(self->tables[LZH_COMMAND_CODE], &commands, next);
+            runs += next->run;
+            position += next->run;
+            next->distance = get_distance(self->tables[lzh_source_code(next->run)], &sources, &recent, primed ? position : 0);
+            position += next->length;
         }
-        literals += run;
-        to += run + length;
+        self->recent = recent;
+        if (runs > (size_t)(literals_end - literals) || position > (size_t)(self->end - self->start) ||
+            !copy_batch(self, batch, size, &literals, primed ? self->dictionary : (lz_dictionary){0}))
+            return false;
     }
     size_t rest = (size_t)(literals_end - literals);
-    if (commands.position != commands_end || rest > (size_t)(end - to))
+    if (commands.position != commands_end || rest > (size_t)(self->end - self->to))
         return false;
-    copy_exact(to, literals, rest);
-    self->to = to + rest;
-    self->recent = recent;
+    copy_exact(self->to, literals, rest);
+    self->to += rest;
     *in = sources;
     return true;
 }

@@ -71,7 +71,8 @@ enum {
 /* Decode sequences until one is unusual or near the end of either buffer; `at` is left before it.
  * On a malformed payload the two streams may cross, which `decode_any` then notices.
  * Mispredicted branches are most of the time, so copies have fixed sizes wherever they can. */
-CFS_INLINE void decode_usual(cursor *at, const uint8_t *payload_end, uint8_t *start, uint8_t *end)
+CFS_INLINE void decode_usual(cursor *at, const uint8_t *payload_end, uint8_t *start, uint8_t *end,
+                             lz_dictionary dictionary)
 {
     const uint8_t *bytes = at->bytes, *words = at->words;
     uint8_t *to = at->to;
@@ -96,13 +97,23 @@ CFS_INLINE void decode_usual(cursor *at, const uint8_t *payload_end, uint8_t *st
         next += run;
 
         uint8_t *match = to + run;
-        if (CFS_UNLIKELY(distance > (size_t)(match - start)))
-            break;
-        const uint8_t *from = match - distance;
-        if (CFS_LIKELY(length != LZSS_LENGTH_FULL && distance >= COPY_STEP)) {
+        if (dictionary.size) { /* far distances are common here, so they take no branch */
+            size_t longer = length == LZSS_LENGTH_FULL, far = -(size_t)(distance == 0);
+            length += *next & -longer;
+            next += longer;
+            distance |= load_le32(next) & far & 0xFFFFFF;
+            next += far & LZSS_WIDE_BYTES;
+            if (length == LZSS_LENGTH_FULL + LZSS_EXTENSION_FULL || last - match < (ptrdiff_t)length)
+                break;
             length += LZSS_MIN_MATCH;
-            memcpy(match, from, COPY_STEP);
-            memcpy(match + COPY_STEP, from + COPY_STEP, SHORT_MATCH - COPY_STEP);
+            if (!copy_match_wide(start, match, distance, length, dictionary))
+                break;
+        } else if (CFS_UNLIKELY(distance > (size_t)(match - start))) {
+            break;
+        } else if (CFS_LIKELY(length != LZSS_LENGTH_FULL && distance >= COPY_STEP)) {
+            length += LZSS_MIN_MATCH;
+            memcpy(match, match - distance, COPY_STEP);
+            memcpy(match + COPY_STEP, match - distance + COPY_STEP, SHORT_MATCH - COPY_STEP);
         } else {
             if (length == LZSS_LENGTH_FULL)
                 length += *next++;
@@ -111,8 +122,8 @@ CFS_INLINE void decode_usual(cursor *at, const uint8_t *payload_end, uint8_t *st
             length += LZSS_MIN_MATCH;
             if (CFS_LIKELY(distance >= COPY_STEP))
                 for (size_t done = 0; done < length; done += LONG_STEP) {
-                    copy_two_steps(match + done, from + done);
-                    copy_two_steps(match + done + COPY_SLACK, from + done + COPY_SLACK);
+                    copy_two_steps(match + done, match - distance + done);
+                    copy_two_steps(match + done + COPY_SLACK, match - distance + done + COPY_SLACK);
                 }
             else if (distance)
                 repeat_wide(match, distance, length);
@@ -131,7 +142,10 @@ int lzss_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, lz
     cursor at = {src, src + length, dst};
     uint8_t *end = dst + size;
     while (at.to < end) {
-        decode_usual(&at, src + length, dst, end);
+        if (dictionary.size)
+            decode_usual(&at, src + length, dst, end, dictionary);
+        else
+            decode_usual(&at, src + length, dst, end, (lz_dictionary){0});
         if (!decode_any(&at, dst, end, dictionary))
             return CFS_MALFORMED;
     }
