@@ -63,78 +63,84 @@ CFS_INLINE bool decode_any(cursor *at, uint8_t *start, uint8_t *end, lz_dictiona
 enum {
     SHORT_MATCH = LZSS_MIN_MATCH + LZSS_LENGTH_FULL - 1, /* the longest with no extension */
     LONG_STEP = 2 * COPY_SLACK,                          /* few matches need a second such step */
-    /* What a sequence may touch besides its literals before `decode_usual` looks at the bounds again. */
-    INPUT_MARGIN = 2 + COPY_SLACK,
-    OUTPUT_MARGIN = COPY_STEP + LONG_STEP,
+    /* What `decode_usual` may touch for a sequence, besides a long run or a long match itself. */
+    INPUT_MARGIN = 1 + COPY_SLACK,
+    OUTPUT_MARGIN = COPY_STEP + LZSS_MIN_MATCH + LONG_STEP,
 };
 
-/* Decode sequences until one is unusual or near the end of either buffer; `at` is left before it.
- * On a malformed payload the two streams may cross, which `decode_any` then notices.
- * Mispredicted branches are most of the time, so copies have fixed sizes wherever they can. */
-CFS_INLINE void decode_usual(cursor *at, const uint8_t *payload_end, uint8_t *start, uint8_t *end,
-                             lz_dictionary dictionary)
+/* Copy a match of any length and a distance of at least COPY_STEP, and up to LONG_STEP bytes more. */
+CFS_INLINE void copy_long(uint8_t *to, const uint8_t *from, size_t length)
 {
-    const uint8_t *bytes = at->bytes, *words = at->words;
-    uint8_t *to = at->to;
-    if (end - to < OUTPUT_MARGIN || payload_end - bytes < INPUT_MARGIN)
+    size_t done = 0;
+    do {
+        copy_two_steps(to + done, from + done);
+        copy_two_steps(to + done + COPY_SLACK, from + done + COPY_SLACK);
+    } while ((done += LONG_STEP) < length);
+}
+
+/* Whether a match of LZSS_MIN_MATCH + `excess` bytes has its whole length read, and room at `to`. */
+CFS_INLINE bool fits_usual(size_t excess, const uint8_t *to, const uint8_t *last)
+{
+    return excess != LZSS_LENGTH_FULL + LZSS_EXTENSION_FULL && last - to >= (ptrdiff_t)excess;
+}
+
+/* Decode sequences until one is unusual or near the end of a buffer; `at` is left before it. The
+ * payload has INPUT_MARGIN bytes past `at->words`. If it is malformed the two streams may cross,
+ * which `decode_any` then notices. Copies have fixed sizes wherever that saves a branch. */
+CFS_INLINE void decode_usual(cursor *at, uint8_t *start, uint8_t *end, lz_dictionary dictionary)
+{
+    if (end - at->to < OUTPUT_MARGIN || at->words - at->bytes <= LZSS_WORD_BYTES)
         return;
-    const uint8_t *last = end - OUTPUT_MARGIN, *last_byte = payload_end - INPUT_MARGIN;
-    while (CFS_LIKELY(words - bytes >= 4 && bytes <= last_byte && to <= last)) {
-        size_t word = load_le32(words - 4) >> 8;
-        size_t run = word & LZSS_RUN_FULL, length = word >> LZSS_RUN_BITS & LZSS_LENGTH_FULL;
-        size_t distance = word >> LZSS_DISTANCE_SHIFT;
+    const uint8_t *bytes = at->bytes, *word_at = at->words - LZSS_WORD_BYTES, *last = end - OUTPUT_MARGIN;
+    uint8_t *to = at->to;
+    do {
+        size_t word = load_le32(word_at), run = word & LZSS_RUN_FULL;
+        size_t excess = word >> LZSS_RUN_BITS & LZSS_LENGTH_FULL;
+        size_t distance = word >> LZSS_DISTANCE_SHIFT & (LZSS_NEAR - 1);
 
         size_t extended = (run + 1) >> LZSS_RUN_BITS;
-        run += *bytes & -extended;
         const uint8_t *next = bytes + extended;
+        run += *bytes & -extended;
         memcpy(to, next, COPY_STEP);
         if (CFS_UNLIKELY(run > COPY_STEP)) {
-            if (run == LZSS_RUN_FULL + LZSS_EXTENSION_FULL || (size_t)(last_byte - bytes) < run ||
-                (size_t)(last - to) < run)
+            if (run == LZSS_RUN_FULL + LZSS_EXTENSION_FULL || word_at - bytes < (ptrdiff_t)run ||
+                last - to < (ptrdiff_t)run)
                 break;
             copy_wide(to + COPY_STEP, next + COPY_STEP, run - COPY_STEP);
         }
         next += run;
 
         uint8_t *match = to + run;
+        intptr_t from = (intptr_t)match - (intptr_t)distance;
         if (dictionary.size) { /* far distances are common here, so they take no branch */
-            size_t longer = length == LZSS_LENGTH_FULL, far = -(size_t)(distance == 0);
-            length += *next & -longer;
+            size_t longer = (excess + 1) >> LZSS_LENGTH_BITS, far = -(size_t)(distance == 0);
+            excess += *next & -longer;
             next += longer;
-            distance |= load_le32(next) & far & 0xFFFFFF;
+            distance |= load_wide(next) & far;
             next += far & LZSS_WIDE_BYTES;
-            if (length == LZSS_LENGTH_FULL + LZSS_EXTENSION_FULL || last - match < (ptrdiff_t)length)
+            if (!fits_usual(excess, match, last) ||
+                !copy_match_wide(start, match, distance, excess + LZSS_MIN_MATCH, dictionary))
                 break;
-            length += LZSS_MIN_MATCH;
-            if (!copy_match_wide(start, match, distance, length, dictionary))
-                break;
-        } else if (CFS_UNLIKELY(distance > (size_t)(match - start))) {
+        } else if (CFS_UNLIKELY(from < (intptr_t)start)) {
             break;
-        } else if (CFS_LIKELY(length != LZSS_LENGTH_FULL && distance >= COPY_STEP)) {
-            length += LZSS_MIN_MATCH;
-            memcpy(match, match - distance, COPY_STEP);
-            memcpy(match + COPY_STEP, match - distance + COPY_STEP, SHORT_MATCH - COPY_STEP);
+        } else if (CFS_LIKELY(excess != LZSS_LENGTH_FULL && distance >= COPY_STEP)) {
+            memcpy(match, (uint8_t *)from, COPY_STEP);
+            memcpy(match + COPY_STEP, (uint8_t *)from + COPY_STEP, SHORT_MATCH - COPY_STEP);
         } else {
-            if (length == LZSS_LENGTH_FULL)
-                length += *next++;
-            if (length == LZSS_LENGTH_FULL + LZSS_EXTENSION_FULL || last - match < (ptrdiff_t)length)
+            if (excess == LZSS_LENGTH_FULL)
+                excess += *next++;
+            if (!fits_usual(excess, match, last) || !distance)
                 break;
-            length += LZSS_MIN_MATCH;
             if (CFS_LIKELY(distance >= COPY_STEP))
-                for (size_t done = 0; done < length; done += LONG_STEP) {
-                    copy_two_steps(match + done, match - distance + done);
-                    copy_two_steps(match + done + COPY_SLACK, match - distance + done + COPY_SLACK);
-                }
-            else if (distance)
-                repeat_wide(match, distance, length);
+                copy_long(match, (uint8_t *)from, excess + LZSS_MIN_MATCH);
             else
-                break;
+                repeat_wide(match, distance, excess + LZSS_MIN_MATCH);
         }
-        to = match + length;
+        to = match + excess + LZSS_MIN_MATCH;
         bytes = next;
-        words -= LZSS_WORD_BYTES;
-    }
-    *at = (cursor){bytes, words, to};
+        word_at -= LZSS_WORD_BYTES;
+    } while (CFS_LIKELY(bytes < word_at && to <= last));
+    *at = (cursor){bytes, word_at + LZSS_WORD_BYTES, to};
 }
 
 int lzss_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, lz_dictionary dictionary)
@@ -142,10 +148,11 @@ int lzss_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, lz
     cursor at = {src, src + length, dst};
     uint8_t *end = dst + size;
     while (at.to < end) {
-        if (dictionary.size)
-            decode_usual(&at, src + length, dst, end, dictionary);
-        else
-            decode_usual(&at, src + length, dst, end, (lz_dictionary){0});
+        bool has_margin = src + length - at.words >= INPUT_MARGIN;
+        if (has_margin && dictionary.size)
+            decode_usual(&at, dst, end, dictionary);
+        else if (has_margin) /* compiled apart, without the dictionary's code */
+            decode_usual(&at, dst, end, (lz_dictionary){0});
         if (!decode_any(&at, dst, end, dictionary))
             return CFS_MALFORMED;
     }

@@ -109,7 +109,7 @@ static ptrdiff_t encode(const uint8_t *src, size_t size, uint8_t *dst, size_t ca
     /* A small input clears a small table, and has too few long matches to pass over short ones.
      * In a large one, hashing six bytes gives fewer and longer sequences: faster both ways. */
     if (size <= 8 << 10)
-        return encode_with((position_table){slots, 4, 11}, src, size, dst, capacity);
+        return encode_with((position_table){slots, 4, 12}, src, size, dst, capacity);
     if (size <= 32 << 10)
         return encode_with((position_table){slots, 5, 13}, src, size, dst, capacity);
     if (size <= LZSS_NEAR) /* lets the compiler drop the tests for far matches */
