@@ -9,20 +9,31 @@
 
 enum {
     LZSS_WORD_BYTES = 3,
-    LZSS_RUN_BITS = 3,
     LZSS_LENGTH_BITS = 4,
-    LZSS_DISTANCE_SHIFT = LZSS_RUN_BITS + LZSS_LENGTH_BITS,
     LZSS_MIN_MATCH = LZSS_WORD_BYTES + 1, /* the shortest that saves a byte */
 
     /* A field at its largest value is continued by an extension among the literals. */
-    LZSS_RUN_FULL = (1 << LZSS_RUN_BITS) - 1,
     LZSS_LENGTH_FULL = (1 << LZSS_LENGTH_BITS) - 1,
     LZSS_EXTENSION_FULL = 255,
     LZSS_WIDE_BYTES = 3, /* a long extension or a far distance */
 
-    /* A word holds distances below this, which span a block of the default size. */
-    LZSS_NEAR = 1 << (8 * LZSS_WORD_BYTES - LZSS_DISTANCE_SHIFT),
+    /* The rest of a word is shared between the run and the distance. The usual split lets a distance
+     * span a block of the default size; a small block has no use for that, and gives the run a bit. */
+    LZSS_USUAL_RUN_BITS = 3,
+    LZSS_NEAR = 128 << 10,
+    LZSS_SMALL_RUN_BITS = 4,
+    LZSS_SMALL = 64 << 10,
 };
+
+CFS_INLINE unsigned lzss_run_bits(size_t size, bool primed)
+{
+    return size <= LZSS_SMALL && !primed ? LZSS_SMALL_RUN_BITS : LZSS_USUAL_RUN_BITS;
+}
+
+CFS_INLINE size_t lzss_run_full(unsigned run_bits)
+{
+    return ((size_t)1 << run_bits) - 1;
+}
 
 extern const cfs_kernel cfs_lzss, cfs_lzss_max;
 
@@ -32,13 +43,14 @@ int lzss_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, lz
 typedef struct {
     uint8_t *bytes; /* the end of the forward stream */
     uint8_t *words; /* the last word written */
+    unsigned run_bits;
 } lzss_writer;
 
-/* `excess` is a match's length less LZSS_MIN_MATCH; distance < LZSS_NEAR. */
-CFS_INLINE uint32_t lzss_word(size_t run, size_t excess, size_t distance)
+/* `excess` is a match's length less LZSS_MIN_MATCH; `distance` fits its field. */
+CFS_INLINE uint32_t lzss_word(unsigned run_bits, size_t run, size_t excess, size_t distance)
 {
-    return (uint32_t)(min_size(run, LZSS_RUN_FULL) | min_size(excess, LZSS_LENGTH_FULL) << LZSS_RUN_BITS |
-                      distance << LZSS_DISTANCE_SHIFT);
+    size_t match = min_size(excess, LZSS_LENGTH_FULL) | distance << LZSS_LENGTH_BITS;
+    return (uint32_t)(min_size(run, lzss_run_full(run_bits)) | match << run_bits);
 }
 
 CFS_INLINE size_t lzss_extension_size(size_t value, size_t full)
@@ -66,19 +78,19 @@ CFS_INLINE uint8_t *lzss_put_extension(uint8_t *to, size_t value, size_t full)
 static inline bool lzss_put(lzss_writer *out, const uint8_t *literals, size_t run, size_t length,
                             size_t distance)
 {
-    size_t excess = length ? length - LZSS_MIN_MATCH : 0;
+    size_t excess = length ? length - LZSS_MIN_MATCH : 0, run_full = lzss_run_full(out->run_bits);
     bool far = distance >= LZSS_NEAR;
-    size_t needed = LZSS_WORD_BYTES + lzss_extension_size(run, LZSS_RUN_FULL) + run +
+    size_t needed = LZSS_WORD_BYTES + lzss_extension_size(run, run_full) + run +
                     lzss_extension_size(excess, LZSS_LENGTH_FULL) + (far ? LZSS_WIDE_BYTES : 0);
     if (needed > (size_t)(out->words - out->bytes))
         return false;
-    out->bytes = lzss_put_extension(out->bytes, run, LZSS_RUN_FULL);
+    out->bytes = lzss_put_extension(out->bytes, run, run_full);
     copy_exact(out->bytes, literals, run);
     out->bytes = lzss_put_extension(out->bytes + run, excess, LZSS_LENGTH_FULL);
     if (far)
         out->bytes = lzss_put_wide(out->bytes, distance);
     out->words -= LZSS_WORD_BYTES;
-    lzss_put_wide(out->words, lzss_word(run, excess, far ? 0 : distance));
+    lzss_put_wide(out->words, lzss_word(out->run_bits, run, excess, far ? 0 : distance));
     return true;
 }
 

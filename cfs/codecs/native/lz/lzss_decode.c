@@ -5,6 +5,7 @@ typedef struct {
     const uint8_t *bytes; /* the next byte of the forward stream */
     const uint8_t *words; /* just past the next word */
     uint8_t *to;
+    unsigned run_bits;
 } cursor;
 
 CFS_INLINE size_t load_wide(const uint8_t *from)
@@ -33,28 +34,35 @@ CFS_INLINE bool add_extension(cursor *at, size_t *value, size_t full)
 }
 
 /* Decode one sequence of any shape into the block [start, end), checking everything. */
-CFS_INLINE bool decode_any(cursor *at, uint8_t *start, uint8_t *end, lz_dictionary dictionary)
+CFS_INLINE bool decode_any(cursor *at, const uint8_t *payload_end, uint8_t *start, uint8_t *end,
+                           lz_dictionary dictionary)
 {
     if (at->words - at->bytes < LZSS_WORD_BYTES)
         return false;
     at->words -= LZSS_WORD_BYTES;
-    size_t word = load_wide(at->words), run = word & LZSS_RUN_FULL;
-    if (!add_extension(at, &run, LZSS_RUN_FULL))
+    size_t run_full = lzss_run_full(at->run_bits), word = load_wide(at->words), run = word & run_full;
+    if (!add_extension(at, &run, run_full))
         return false;
     size_t room = min_size((size_t)(at->words - at->bytes), (size_t)(end - at->to));
     if (run > room)
         return false;
-    copy_exact(at->to, at->bytes, run);
+    if (run <= COPY_STEP && payload_end - at->bytes >= COPY_STEP && end - at->to >= COPY_STEP)
+        memcpy(at->to, at->bytes, COPY_STEP);
+    else
+        copy_exact(at->to, at->bytes, run);
     at->bytes += run;
     at->to += run;
+    word >>= at->run_bits;
     if (at->to == end)
-        return word >> LZSS_RUN_BITS == 0;
+        return word == 0;
 
-    size_t length = word >> LZSS_RUN_BITS & LZSS_LENGTH_FULL, distance = word >> LZSS_DISTANCE_SHIFT;
+    size_t length = word & LZSS_LENGTH_FULL, distance = word >> LZSS_LENGTH_BITS;
     if (!add_extension(at, &length, LZSS_LENGTH_FULL) || (!distance && !add_wide(at, &distance)))
         return false;
     length += LZSS_MIN_MATCH;
-    if (!copy_match(start, at->to, end, distance, length, dictionary))
+    bool has_slack = length + COPY_SLACK <= (size_t)(end - at->to);
+    if (has_slack ? !copy_match_wide(start, at->to, distance, length, dictionary)
+                  : !copy_match(start, at->to, end, distance, length, dictionary))
         return false;
     at->to += length;
     return true;
@@ -93,17 +101,18 @@ CFS_INLINE void decode_usual(cursor *at, uint8_t *start, uint8_t *end, lz_dictio
         return;
     const uint8_t *bytes = at->bytes, *word_at = at->words - LZSS_WORD_BYTES, *last = end - OUTPUT_MARGIN;
     uint8_t *to = at->to;
+    size_t run_bits = at->run_bits, run_full = lzss_run_full(at->run_bits);
     do {
-        size_t word = load_le32(word_at), run = word & LZSS_RUN_FULL;
-        size_t excess = word >> LZSS_RUN_BITS & LZSS_LENGTH_FULL;
-        size_t distance = word >> LZSS_DISTANCE_SHIFT & (LZSS_NEAR - 1);
+        size_t word = load_le32(word_at), run = word & run_full;
+        size_t excess = word >> run_bits & LZSS_LENGTH_FULL;
+        size_t distance = low_bits(word, 8 * LZSS_WORD_BYTES) >> (run_bits + LZSS_LENGTH_BITS);
 
-        size_t extended = (run + 1) >> LZSS_RUN_BITS;
+        size_t extended = (run + 1) >> run_bits;
         const uint8_t *next = bytes + extended;
         run += *bytes & -extended;
         memcpy(to, next, COPY_STEP);
         if (CFS_UNLIKELY(run > COPY_STEP)) {
-            if (run == LZSS_RUN_FULL + LZSS_EXTENSION_FULL || word_at - bytes < (ptrdiff_t)run ||
+            if (run == run_full + LZSS_EXTENSION_FULL || word_at - bytes < (ptrdiff_t)run ||
                 last - to < (ptrdiff_t)run)
                 break;
             copy_wide(to + COPY_STEP, next + COPY_STEP, run - COPY_STEP);
@@ -140,21 +149,32 @@ CFS_INLINE void decode_usual(cursor *at, uint8_t *start, uint8_t *end, lz_dictio
         bytes = next;
         word_at -= LZSS_WORD_BYTES;
     } while (CFS_LIKELY(bytes < word_at && to <= last));
-    *at = (cursor){bytes, word_at + LZSS_WORD_BYTES, to};
+    *at = (cursor){bytes, word_at + LZSS_WORD_BYTES, to, at->run_bits};
+}
+
+CFS_INLINE int decode_block(const uint8_t *src, size_t length, uint8_t *dst, size_t size, lz_dictionary dictionary)
+{
+    cursor at = {src, src + length, dst, lzss_run_bits(size, dictionary.size)};
+    uint8_t *end = dst + size;
+    while (at.to < end) {
+        if (src + length - at.words >= INPUT_MARGIN)
+            decode_usual(&at, dst, end, dictionary);
+        if (!decode_any(&at, src + length, dst, end, dictionary))
+            return CFS_MALFORMED;
+    }
+    return at.bytes == at.words ? 0 : CFS_MALFORMED;
+}
+
+/* A function apart, so that the dictionary takes none of its registers. */
+__attribute__((noinline, aligned(64))) static int decode_unprimed(const uint8_t *src, size_t length, uint8_t *dst, size_t size)
+{
+    if (size <= LZSS_SMALL) /* the same call, but each is compiled for its own run bits */
+        return decode_block(src, length, dst, size, (lz_dictionary){0});
+    return decode_block(src, length, dst, size, (lz_dictionary){0});
 }
 
 int lzss_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, lz_dictionary dictionary)
 {
-    cursor at = {src, src + length, dst};
-    uint8_t *end = dst + size;
-    while (at.to < end) {
-        bool has_margin = src + length - at.words >= INPUT_MARGIN;
-        if (has_margin && dictionary.size)
-            decode_usual(&at, dst, end, dictionary);
-        else if (has_margin) /* compiled apart, without the dictionary's code */
-            decode_usual(&at, dst, end, (lz_dictionary){0});
-        if (!decode_any(&at, dst, end, dictionary))
-            return CFS_MALFORMED;
-    }
-    return at.bytes == at.words ? 0 : CFS_MALFORMED;
+    return dictionary.size ? decode_block(src, length, dst, size, dictionary)
+                           : decode_unprimed(src, length, dst, size);
 }

@@ -14,7 +14,7 @@ enum {
 CFS_INLINE bool put_sequence(lzss_writer *out, const uint8_t *literals, size_t run, size_t length,
                              size_t distance)
 {
-    size_t excess = length - LZSS_MIN_MATCH;
+    size_t excess = length - LZSS_MIN_MATCH, run_full = lzss_run_full(out->run_bits);
     if (CFS_UNLIKELY(run > COPY_STEP || excess >= LZSS_LENGTH_FULL + LZSS_EXTENSION_FULL ||
                      distance >= LZSS_NEAR || out->words - out->bytes < SEQUENCE_ROOM)) {
         lzss_writer copy = *out; /* so that `out` itself can live in registers */
@@ -23,13 +23,13 @@ CFS_INLINE bool put_sequence(lzss_writer *out, const uint8_t *literals, size_t r
         return fits;
     }
     uint8_t *to = out->bytes;
-    *to = (uint8_t)(run - LZSS_RUN_FULL);
-    to += run >= LZSS_RUN_FULL;
+    *to = (uint8_t)(run - run_full);
+    to += run >= run_full;
     memcpy(to, literals, COPY_STEP);
     to += run;
     *to = (uint8_t)(excess - LZSS_LENGTH_FULL);
     out->bytes = to + (excess >= LZSS_LENGTH_FULL);
-    store_le32(out->words - 4, lzss_word(run, excess, distance) << 8);
+    store_le32(out->words - 4, lzss_word(out->run_bits, run, excess, distance) << 8);
     out->words -= LZSS_WORD_BYTES;
     return true;
 }
@@ -82,7 +82,7 @@ CFS_INLINE size_t common_before(const uint8_t *src, size_t at, size_t from)
 CFS_INLINE ptrdiff_t encode_with(position_table table, const uint8_t *src, size_t size, uint8_t *dst,
                                  size_t capacity)
 {
-    lzss_writer out = {dst, dst + capacity};
+    lzss_writer out = {dst, dst + capacity, lzss_run_bits(size, false)};
     size_t anchor = 0, at = 1, from, last = size > TAIL ? size - TAIL : 0;
     memset(table.slots, 0, sizeof *table.slots << table.bits);
     while (find_match(table, src, last, &at, &from)) {
@@ -110,11 +110,12 @@ static ptrdiff_t encode(const uint8_t *src, size_t size, uint8_t *dst, size_t ca
      * In a large one, hashing six bytes gives fewer and longer sequences: faster both ways. */
     if (size <= 8 << 10)
         return encode_with((position_table){slots, 4, 12}, src, size, dst, capacity);
-    if (size <= 32 << 10)
+    if (size <= LZSS_SMALL)
         return encode_with((position_table){slots, 5, 13}, src, size, dst, capacity);
-    if (size <= LZSS_NEAR) /* lets the compiler drop the tests for far matches */
-        return encode_with((position_table){slots, 6, MAX_TABLE_BITS}, src, size, dst, capacity);
-    return encode_with((position_table){slots, 6, MAX_TABLE_BITS}, src, size, dst, capacity);
+    position_table table = {slots, 6, MAX_TABLE_BITS};
+    if (size <= LZSS_NEAR) /* the same call, but compiled without the tests for far matches */
+        return encode_with(table, src, size, dst, capacity);
+    return encode_with(table, src, size, dst, capacity);
 }
 
 static int decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, void *primed)

@@ -41,7 +41,7 @@ CFS_INLINE void offer_match(step *here, size_t shortest, size_t longest, size_t 
 }
 
 /* Fill `steps` for the finder's chunk, which follows `run` literals. */
-static void find_path(const match_finder *finder, step *steps, size_t run)
+static void find_path(const match_finder *finder, step *steps, size_t run, size_t run_full)
 {
     size_t size = finder->end - finder->start;
     steps[0] = (step){.length = (uint32_t)run};
@@ -58,13 +58,11 @@ static void find_path(const match_finder *finder, step *steps, size_t run)
             continue;
         }
         run = here->distance ? 1 : here->length + 1;
-        size_t growth = lzss_extension_size(run, LZSS_RUN_FULL) - lzss_extension_size(run - 1, LZSS_RUN_FULL);
+        size_t growth = lzss_extension_size(run, run_full) - lzss_extension_size(run - 1, run_full);
         offer(here + 1, here->price + (uint32_t)(1 + growth) * BYTE, run, 0);
-        /* Longest first, so that a tie goes to the match less likely to read bytes just written. */
-        for (size_t covered = LZSS_MIN_MATCH; match-- > first;) {
-            bool far = match->distance >= LZSS_NEAR;
-            offer_match(here, covered, min_size(match->length, longest), match->distance);
-            if (!far)
+        while (match-- > first) { /* the longest near match serves for all shorter ones */
+            offer_match(here, LZSS_MIN_MATCH, min_size(match->length, longest), match->distance);
+            if (match->distance < LZSS_NEAR)
                 break;
         }
         at++;
@@ -93,10 +91,10 @@ static bool put_path(const match_finder *finder, step *steps, lzss_writer *out, 
 
 static ptrdiff_t encode_chunks(match_finder *finder, step *steps, uint8_t *dst, size_t capacity)
 {
-    lzss_writer out = {dst, dst + capacity};
+    lzss_writer out = {dst, dst + capacity, lzss_run_bits(finder->trees.size, finder->dictionary)};
     size_t anchor = 0;
     while (finder_advance(finder)) {
-        find_path(finder, steps, finder->start - anchor);
+        find_path(finder, steps, finder->start - anchor, lzss_run_full(out.run_bits));
         if (!put_path(finder, steps, &out, &anchor))
             return CFS_NO_ROOM;
     }
