@@ -1,0 +1,62 @@
+"""Golden payloads: what released encoders wrote, which every later decoder must still read.
+
+`python -m tests.codecs.goldens [CODEC...]` writes those that are missing, as golden/CODEC.CASE.bin.
+It never replaces one: an encoder may change freely, but a format only under a new codec id.
+"""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from cfs import codecs
+from cfs.codecs.training import train
+
+from . import samples
+
+FOLDER = Path(__file__).with_name("golden")
+DICTIONARY = FOLDER / "dictionary"
+
+
+def _long() -> bytes:
+    """Return over two default blocks, with long runs and a repeat further back than one block."""
+    opening = samples.text(1500, "opening")
+    return opening + samples.noise(300) + bytes(140_000) + b"abc" * 45_000 + opening + samples.table(600)
+
+
+CASES: dict[str, Callable[[], bytes]] = {
+    "text": lambda: samples.text(4000),
+    "mixture": lambda: samples.mixture(12_000),
+    "long": _long,
+    "table": lambda: samples.table(9000),
+    "x86": lambda: samples.machine_code(9000),
+    "primed": lambda: samples.program(3000, "unseen"),
+}
+
+
+def cases_of(name: str) -> list[str]:
+    spec = codecs.spec_of(name)
+    cases = ["text", "mixture"] if spec.from_paper else ["text", "mixture", "long", "table", "x86"]
+    return [*cases, "primed"] if spec.takes_dictionary else cases
+
+
+def path_of(name: str, case: str) -> Path:
+    return FOLDER / f"{name}.{case}.bin"
+
+
+def codec_for(name: str, case: str) -> codecs.Codec:
+    return codecs.get(name, dictionary=DICTIONARY.read_bytes() if case == "primed" else None)
+
+
+def write_missing(names: list[str]) -> None:
+    if not DICTIONARY.exists():
+        DICTIONARY.write_bytes(train([samples.program(3000, seed) for seed in range(60)], 8192))
+    for name in names:
+        for case in cases_of(name):
+            path = path_of(name, case)
+            if not path.exists():
+                path.write_bytes(codec_for(name, case).encode(CASES[case]()))
+                print(f"wrote {path}")
+
+
+if __name__ == "__main__":
+    write_missing(sys.argv[1:] or codecs.names())
