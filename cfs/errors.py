@@ -1,5 +1,24 @@
 """The errors that cfs reports."""
 
+import errno
+import os
+
 
 class CfsError(Exception):
     """An error whose message is shown to the user with no traceback."""
+
+
+class StoreInUse(CfsError):
+    """Another process holds the store's lock."""
+
+
+class Damaged(OSError):
+    """Stored bytes are missing, or fail their checks and can't be mended. Programs see EIO."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(errno.EIO, cause)
+
+
+def refusal(code: int) -> OSError:
+    """Return the error with which a filesystem refuses a request."""
+    return OSError(code, os.strerror(code))

@@ -1,0 +1,106 @@
+"""A commit: blocks and a journal entry are appended, the pack is synced, and only then the index learns."""
+
+from __future__ import annotations
+
+import errno
+import sqlite3
+import stat
+import threading
+from collections.abc import Callable
+
+from ..config import Config
+from ..errors import refusal
+from . import journal
+from .catalog import Catalog, Draft
+from .index import Index
+from .ingest import Ingest
+from .log import Log
+from .model import Kind, Placements
+from .space import Space, is_full
+
+_EXPECTED_GAIN = 0.15  # of a new block's plain size, once it is recompressed
+
+
+class Committer:
+    def __init__(
+        self, catalog: Catalog, ingest: Ingest, log: Log, index: Index, space: Space, config: Config
+    ) -> None:
+        self._catalog = catalog
+        self._ingest = ingest
+        self._log = log
+        self._index = index
+        self._space = space
+        self._config = config
+        self._block_size = index.identity.block_size
+        self._seq = index.seq
+        self._one_at_a_time = threading.Lock()
+        self._frozen: Draft | None = None
+        self._appended = False
+        self.count = 0
+        self.progress = threading.Condition()
+        """Notified as `count` grows."""
+        self.lock = threading.RLock()
+        """Guards the catalog, and whatever state `before` moves into it."""
+        self.before: Callable[[], None] = lambda: None
+        """Runs under `lock`."""
+        self.after: Callable[[Draft], None] = lambda draft: None
+
+    def commit(self, always: bool = False) -> bool:
+        """Make all changes so far durable, and say whether there were any. `always` forces a journal entry."""
+        with self._one_at_a_time:
+            self._log.check()
+            if self._frozen:
+                self._finish(self._frozen)  # a full disk stopped it
+            with self.lock:
+                self.before()
+                self._catalog.draft.weight += always
+                draft, placed = self._catalog.draft, self._log.placements
+                if not (draft.weight or draft.usage or placed.packs):
+                    return False
+                self._ingest.withdraw()
+                self._frozen = self._catalog.freeze()
+            self._finish(draft)
+            return True
+
+    def _finish(self, draft: Draft) -> None:
+        if not self._appended:
+            self._ingest.finish(draft.incoming())
+            entry = None
+            if draft.weight:
+                entry = journal.make_note(Kind.JOURNAL, self._seq + 1, journal.encode(draft.resolved()))
+            self._log.cut(entry)
+            self._seq += bool(entry)
+            self._appended = True
+        # Sync first: the index must never be ahead of the packs.
+        self._log.sync()
+        try:
+            self._space.insist(lambda: self._update_index(draft))
+        except sqlite3.Error as error:
+            raise refusal(errno.ENOSPC) if is_full(error) else self._log.fail(error) from error
+        self._log.committing = Placements()
+        self._frozen, self._appended = None, False
+        with self.lock:
+            self._catalog.thaw()
+        self.after(draft)
+        with self.progress:
+            self.count += 1
+            self.progress.notify_all()
+
+    def _update_index(self, draft: Draft) -> None:
+        index = self._index
+        gains, incoming = dict.fromkeys(draft.usage, 0), 0
+        for ino, inode in draft.changes.inodes.items():
+            if stat.S_ISREG(inode.mode):
+                written = min(inode.size, len(draft.extents.get(ino, ())) * self._block_size)
+                gains[ino] = int(written * _EXPECTED_GAIN)
+                incoming += written
+        with index.db.transaction():
+            index.place(self._log.committing)
+            if draft.weight:
+                index.apply(self._seq, draft.changes)
+            index.hints.add_usage(draft.usage.values(), self._config.hot.within)
+            index.hints.schedule(gains, due=0)
+            if incoming:
+                index.set_facts(ingested=index.fact("ingested") + incoming)
+            if draft.moved_directory and (self._config.rules or index.fact("policy_xattrs")):
+                index.replan()

@@ -1,0 +1,201 @@
+"""An open store: its parts put together, and their life from `create` to `close`."""
+
+from __future__ import annotations
+
+import contextlib
+import enum
+import os
+import sqlite3
+import stat
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from .. import config as configuration
+from .. import mounts
+from ..config import Config
+from ..errors import CfsError
+from ..text import printable
+from . import journal, opening
+from .blocks import Blocks
+from .catalog import Catalog
+from .commit import Committer
+from .compaction import Compactor
+from .disk import Disk, sync_path
+from .index import file
+from .ingest import Ingest
+from .lock import Lock
+from .log import Log
+from .metadata import Metadata
+from .model import ROOT, Changes, Inode, Kind
+from .packs import Packs
+from .records import Identity
+from .space import Space
+from .upkeep import Upkeep
+
+BLOCK_SIZES = [1 << bits for bits in range(12, 23)]
+DEFAULT_BLOCK_SIZE = 128 << 10
+CONFIG_NAME = "config.yaml"
+_SMALL_INDEX = 8 << 20  # vacuuming one this size takes a tenth of a second
+
+StrPath = str | os.PathLike[str]
+
+
+class Mode(enum.Enum):
+    WRITE = enum.auto()
+    READ = enum.auto()
+    """Writes nothing, and keeps writers out."""
+    FOLLOW = enum.auto()
+    """Reads what another process, the writer, has committed."""
+
+
+def load_policy(store: Path, source: StrPath | None = None) -> tuple[str, Config]:
+    """Return the text and meaning of the policy that `source` names, or else of a store's own."""
+    if not source and not (store / CONFIG_NAME).exists():
+        return "", Config()
+    source = source or store / CONFIG_NAME
+    text = configuration.read_text(source)
+    return text, configuration.parse(text, source)
+
+
+def create(path: StrPath, block_size: int = DEFAULT_BLOCK_SIZE, config: StrPath = "default") -> None:
+    """Make a store in a missing or empty folder, with a copy of a policy."""
+    path = mounts.resolve(path)
+    if block_size not in BLOCK_SIZES:
+        raise CfsError(f"a block size is a power of two from 4K to 4M, not {block_size} bytes")
+    text, policy = load_policy(path, config)
+    if opening.is_store(path):
+        raise CfsError(f"{printable(path)} is already a store")
+    if path.exists() and not (path.is_dir() and opening.is_vacant(path)):
+        opening.require_store(path)
+    path.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        stack.callback(Lock(path, exclusive=True).release)
+        if opening.is_store(path):
+            return  # another process was quicker
+        path.chmod(0o700)
+        (path / "packs").mkdir(mode=0o700, exist_ok=True)
+        (path / CONFIG_NAME).write_text(text, encoding="utf-8")
+        for made in (path / CONFIG_NAME, path, path.parent):
+            with contextlib.suppress(PermissionError):  # the parent need not be readable
+                sync_path(made)
+        disk = stack.enter_context(contextlib.closing(Disk(path)))
+        log = Log(
+            Packs(disk, Identity(os.urandom(16), block_size)), Space(path, policy.store), 0, next_pack=1
+        )
+        now = time.time_ns()
+        root = Inode(ROOT, stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, ROOT)
+        log.append(journal.make_note(Kind.JOURNAL, 1, journal.encode(Changes(ROOT + 1, inodes={ROOT: root}))))
+        log.sync()
+    Store(path, config=policy, threads=False, rebuild=True).close()
+
+
+class Store:
+    """With `threads` off nothing happens unasked: the caller commits, and calls `upkeep.tend`."""
+
+    def __init__(
+        self,
+        path: StrPath,
+        mode: Mode = Mode.WRITE,
+        config: Config | None = None,
+        *,
+        threads: bool = True,
+        rebuild: bool = False,
+        wait: bool = True,
+        make_disk: Callable[[Path], Disk] = Disk,
+    ) -> None:
+        self.path = mounts.resolve(path)
+        self.mode = mode
+        self.writable = mode is Mode.WRITE
+        self.threads = threads
+        opening.require_store(self.path)
+        self.config = config or load_policy(self.path)[1]
+        with contextlib.ExitStack() as stack:
+            if mode is not Mode.FOLLOW:
+                stack.callback(Lock(self.path, exclusive=self.writable, wait=wait).release)
+            self._last = stack.enter_context(contextlib.ExitStack())
+            self.disk = stack.enter_context(contextlib.closing(make_disk(self.path)))
+            try:
+                if mode is Mode.FOLLOW:
+                    self.opened = opening.follow(self.path, self.disk)
+                else:
+                    self.opened = opening.open_index(
+                        self.path, self.disk, None if self.writable else stack, rebuild
+                    )
+            except sqlite3.Error as error:
+                raise CfsError(f"the index of {printable(self.path)} can't be opened: {error}") from None
+            self.packs, self.index = self.opened.packs, self.opened.index
+            self._sound = False
+            stack.callback(self._close_index)
+            self._assemble(stack)
+            self._resources = stack.pop_all()
+
+    def __enter__(self) -> Store:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def commit(self) -> None:
+        """Return once every change so far is on the disk."""
+        if self.writable and self.committer.commit():
+            self.upkeep.changed()
+
+    def close(self) -> None:
+        """Commit, seal and let go. If the commit fails, this raises, having let go all the same."""
+        was_writable, self.writable = self.writable, False
+        with self._resources:
+            if was_writable:
+                self.upkeep.stop()
+                self.upkeep.conclude()
+                self._sound = True
+
+    def before_unlock(self, action: Callable[[], None]) -> None:
+        """Have `action` run once all else is closed, while no other process can have the store yet."""
+        self._last.callback(action)
+
+    def abandon(self) -> None:
+        """Let go with no commit, as a crash would."""
+        self.upkeep.stop()
+        self.writable = False
+        self._resources.close()
+
+    def _assemble(self, stack: contextlib.ExitStack) -> None:
+        packs, index, policy = self.packs, self.index, self.config.store
+        self.block_size = packs.identity.block_size
+        self.space = Space(self.path, policy)
+        stack.callback(self.space.release_reserve)
+        self.log = Log(packs, self.space, policy.parity, 1 + max([index.end.pack, *self.disk.numbers()]))
+        self.blocks = Blocks(packs, index, self.log)
+        self.ingest = stack.enter_context(
+            contextlib.closing(Ingest(self.blocks, self.threads and self.writable))
+        )
+        self.catalog = Catalog(index)
+        self.committer = Committer(self.catalog, self.ingest, self.log, index, self.space, self.config)
+        self.lock = self.committer.lock
+        metadata = Metadata(packs, index, self.log, self.blocks, self.committer)
+        compactor = Compactor(packs, index, self.log, self.blocks, self.committer, metadata)
+        self.upkeep = Upkeep(index, self.log, self.space, self.committer, metadata, compactor)
+        if not self.writable:
+            return
+        self.log.unsealed += self.opened.recovery.unsealed
+        self.log.seal_finished()
+        if index.fact("mended_at", -1) >= index.seq:
+            self.upkeep.checkpoint()
+        for ino in index.tree.orphans():  # unlinked while open, and never closed
+            self.catalog.remove(ino)
+        self.space.keep_reserve()
+        if self.threads:
+            self.upkeep.start(policy.commit_interval)
+
+    def _close_index(self) -> None:
+        database = self.index.db
+        if self._sound:
+            size, free = self.index.audit.table_bytes()
+            grown = size > self.index.fact("vacuumed") * 1.1
+            if free > size // 4 or (size < _SMALL_INDEX and (grown or free > size // 32)):
+                with contextlib.suppress(sqlite3.OperationalError):  # no room for the copy
+                    database.vacuum()
+                    self.index.set_facts(vacuumed=self.index.audit.table_bytes()[0])
+        if database.close() and self._sound:
+            file.stamp(database.path)

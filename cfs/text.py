@@ -1,0 +1,24 @@
+"""File names and errors as text that is safe in a terminal, a log and JSON."""
+
+import os
+
+
+def printable(name: bytes | str | os.PathLike[str]) -> str:
+    r"""Return `name` with backslashes doubled, and each byte that can't be shown as `\xNN`."""
+    pieces = []
+    for character in os.fsencode(name).decode("utf-8", "surrogateescape"):
+        if character == "\\":
+            pieces.append("\\\\")
+        elif character.isprintable():
+            pieces.append(character)
+        else:
+            pieces.extend(f"\\x{byte:02x}" for byte in character.encode("utf-8", "surrogateescape"))
+    return "".join(pieces)
+
+
+def describe(error: BaseException) -> str:
+    """Return an error as one line for a user."""
+    if isinstance(error, OSError) and error.strerror:
+        named = isinstance(error.filename, str | bytes | os.PathLike)
+        return f"{printable(error.filename)}: {error.strerror}" if named else error.strerror
+    return str(error) or type(error).__name__
