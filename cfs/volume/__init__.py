@@ -1,0 +1,86 @@
+"""The volume: POSIX semantics by inode number, over a store. It knows nothing of FUSE.
+
+Permissions are the caller's to check; a mount leaves that to the kernel. Any thread may call any
+method, and a refusal is an OSError with the errno that ext4 would give.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import NamedTuple
+
+from ..store.store import Store
+from .attributes import Attributes
+from .cache import WouldBlock
+from .data import Data
+from .handles import Handles
+from .names import NAME_MAX, Names, Owner
+from .state import State
+from .stored import StoredSizes
+from .usage import Usage
+
+__all__ = ["NAME_MAX", "Owner", "Volume", "WouldBlock"]
+
+_UNIT = 4096
+_BYTES_AN_INODE = 256  # a generous figure for its metadata, to give `df -i` a number
+
+
+class Capacity(NamedTuple):
+    """The fields of statvfs."""
+
+    f_bsize: int
+    f_frsize: int
+    f_blocks: int
+    f_bfree: int
+    f_bavail: int
+    f_files: int
+    f_ffree: int
+    f_favail: int
+    f_namemax: int
+
+
+class Volume:
+    """It takes over `store`, and closes it."""
+
+    def __init__(self, store: Store, atime: bool = True) -> None:
+        self.store = store
+        self.state = State(store)
+        usage = Usage(self.state, atime)
+        self.data = Data(self.state, usage)
+        self.handles = Handles(self.state, self.data, usage)
+        self.names = Names(self.state, self.handles)
+        self.stored = StoredSizes(self.state, self.data, self.handles)
+        self.attributes = Attributes(self.state, self.data)
+        store.committer.before = self.data.submit_all
+        store.committer.after = lambda draft: self.stored.refresh(
+            draft.extents.keys() | draft.changes.cuts.keys()
+        )
+
+    def __enter__(self) -> Volume:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def fsync(self) -> None:
+        """Make every change to the volume durable. There is one journal, so one file can't go alone."""
+        self.store.commit()
+
+    def capacity(self) -> Capacity:
+        """What is used is what the store takes; what is free is what the backing disk has for it."""
+        index = self.store.index
+        used = -(-(sum(pack.size for pack in index.layout.packs()) + index.audit.table_bytes()[0]) // _UNIT)
+        if self.store.writable:
+            free = self.store.space.available() // _UNIT
+        else:
+            disk = os.statvfs(self.store.path)
+            free = disk.f_bavail * disk.f_frsize // _UNIT
+        spare = free * _UNIT // _BYTES_AN_INODE
+        return Capacity(
+            _UNIT, _UNIT, used + free, free, free, index.fact("inodes") + spare, spare, spare, NAME_MAX
+        )
+
+    def close(self) -> None:
+        self.data.stop()
+        self.handles.drop_orphans()
+        self.store.close()

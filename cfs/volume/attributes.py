@@ -1,0 +1,141 @@
+"""Modes, owners, times and extended attributes."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+import time
+
+from .. import codecs
+from ..config.policy import NEVER
+from ..errors import refusal
+from ..store.model import INCOMPLETE, POLICY_XATTR, Inode
+from .data import Data
+from .state import METADATA_ROOM, State
+
+XATTR_NAME_MAX = 255
+XATTR_SIZE_MAX = 1 << 16
+"""Of a value, and of the list of a file's names: the kernel carries no more."""
+_NAMESPACES = (b"user.", b"trusted.", b"security.")  # not `system.`: nothing here would enforce an ACL
+_DIRECTORY_SIZE = 4096  # as a small one has on ext4
+_LATEST = (1 << 63) - 1
+
+
+def public(inode: Inode) -> Inode:
+    """Return an inode as programs see it."""
+    if stat.S_ISDIR(inode.mode):
+        return inode._replace(size=_DIRECTORY_SIZE)
+    return inode._replace(mode=inode.mode & ~INCOMPLETE) if inode.mode & INCOMPLETE else inode
+
+
+class Attributes:
+    def __init__(self, state: State, data: Data) -> None:
+        self._state = state
+        self._catalog = state.catalog
+        self._lock = state.lock
+        self._data = data
+
+    def get(self, ino: int) -> Inode:
+        with self._lock:
+            return public(self._catalog.inode(ino))
+
+    def set(
+        self,
+        ino: int,
+        *,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        size: int | None = None,
+        atime: int | None = None,
+        mtime: int | None = None,
+        ctime: int | None = None,
+        drop_privileges: bool = False,
+        wait: bool = True,
+    ) -> Inode:
+        """Change what is given. A new owner drops a file's setuid and setgid, as does `drop_privileges`."""
+        self._state.begin_change()
+        if size is not None:
+            self._data.resize(ino, size, wait)
+        now = time.time_ns()
+        with self._lock:
+            old = self._catalog.inode(ino)
+            if mode is not None:
+                mode = old.mode & ~0o7777 | mode & 0o7777
+            elif (drop_privileges or uid is not None or gid is not None) and not stat.S_ISDIR(old.mode):
+                # Without group execute, setgid is no privilege.
+                mode = old.mode & ~(stat.S_ISUID | (stat.S_ISGID if old.mode & stat.S_IXGRP else 0))
+            inode = Inode(
+                ino,
+                old.mode if mode is None else mode,
+                old.uid if uid is None else uid,
+                old.gid if gid is None else gid,
+                old.nlink,
+                old.size,
+                old.atime if atime is None else _clamp(atime),
+                _clamp(mtime) if mtime is not None else old.mtime if size is None else now,
+                now if ctime is None else _clamp(ctime),
+                *old[9:],
+            )
+            self._catalog.put(inode)
+            return public(inode)
+
+    def get_xattr(self, ino: int, name: bytes) -> bytes:
+        _check_name(name)
+        with self._lock:
+            self._catalog.inode(ino)
+            value = self._catalog.xattr(ino, name)
+        if value is None:
+            raise refusal(errno.ENODATA)
+        return value
+
+    def xattrs(self, ino: int) -> dict[bytes, bytes]:
+        with self._lock:
+            self._catalog.inode(ino)
+            return self._catalog.xattrs(ino)
+
+    def xattr_names(self, ino: int, uid: int) -> list[bytes]:
+        """Return the names that a user may see."""
+        return [name for name in self.xattrs(ino) if uid == 0 or not name.startswith(b"trusted.")]
+
+    def set_xattr(self, ino: int, name: bytes, value: bytes, flags: int = 0, wait: bool = True) -> None:
+        _check_name(name)
+        if len(value) > XATTR_SIZE_MAX:
+            raise refusal(errno.E2BIG)
+        if name == POLICY_XATTR and value.decode("latin-1") not in (NEVER, *codecs.names()):
+            raise refusal(errno.EINVAL)
+        self._state.begin_growth(METADATA_ROOM + 4 * len(value), wait)
+        with self._lock:
+            held = self.xattrs(ino)
+            if flags & os.XATTR_CREATE and name in held:
+                raise refusal(errno.EEXIST)
+            if flags & os.XATTR_REPLACE and name not in held:
+                raise refusal(errno.ENODATA)
+            if sum(len(other) + 1 for other in {name, *held}) > XATTR_SIZE_MAX:
+                raise refusal(errno.ENOSPC)
+            self._change_xattr(ino, name, value)
+
+    def remove_xattr(self, ino: int, name: bytes) -> None:
+        self._state.begin_change()
+        with self._lock:
+            self.get_xattr(ino, name)
+            self._change_xattr(ino, name, None)
+
+    def _change_xattr(self, ino: int, name: bytes, value: bytes | None) -> None:
+        self._catalog.put(self._catalog.inode(ino)._replace(ctime=time.time_ns()))
+        self._catalog.set_xattr(ino, name, value)
+
+
+def _clamp(nanoseconds: int) -> int:
+    """Times run from 1677 to 2262, and one beyond is stored as the nearest, as ext4 does with its own."""
+    return max(-_LATEST, min(nanoseconds, _LATEST))
+
+
+def _check_name(name: bytes) -> None:
+    if not 0 < len(name) <= XATTR_NAME_MAX:
+        raise refusal(errno.ERANGE)
+    if not name.startswith(_NAMESPACES):
+        raise refusal(errno.EOPNOTSUPP)
+    if name in _NAMESPACES:
+        raise refusal(errno.EINVAL)
