@@ -1,0 +1,1 @@
+"""Checking a store, mending it, and saying what is lost."""

@@ -1,0 +1,104 @@
+"""Mending what a check found. Each step is safe to interrupt, and nothing unreadable is destroyed."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+from ..config import Config
+from ..errors import Damaged
+from ..store.disk import Disk
+from ..store.index.file import Condition
+from ..store.model import HOLE, INCOMPLETE, Kind
+from ..store.records import block_key
+from ..store.relink import relink
+from ..store.replay import Replay
+from ..store.store import Store
+from .damage import damaged_files
+from .report import Fault, Report
+
+
+def repair(
+    path: Path,
+    report: Report,
+    config: Config | None = None,
+    zero_lost: bool = False,
+    make_disk: Callable[[Path], Disk] = Disk,
+) -> list[str]:
+    """Mend the problems in `report`, and return in words what that lost or moved.
+
+    Lost ranges keep giving EIO, unless `zero_lost` turns them into holes.
+    """
+    with Store(path, config=config, threads=False, make_disk=make_disk) as store:
+        _restore_packs(store, report)
+        # An index that opening just rebuilt or caught up needs no more; nor may one go that knows more than the packs.
+        trusted = (
+            store.opened.found in (Condition.CLOSED, Condition.UNCLOSED) and not store.opened.recovery.behind
+        )
+        rebuild = report.has(Fault.INDEX) and trusted and Replay(store.index, store.packs).is_whole()
+        if not rebuild:
+            return _mend(store, report, zero_lost)
+        store.abandon()
+    with Store(path, config=config, threads=False, rebuild=True, make_disk=make_disk) as store:
+        return _mend(store, report, zero_lost)
+
+
+def _restore_packs(store: Store, report: Report) -> None:
+    for problem in report.problems:
+        if problem.kind is Fault.PACK_MENDABLE and problem.pack:
+            survey = store.packs.survey(problem.pack)
+            if (restored := survey.restored()) and restored != survey.raw:
+                store.disk.replace(problem.pack, [restored])
+
+
+def _mend(store: Store, report: Report, zero_lost: bool) -> list[str]:
+    index = store.index
+    store.commit()
+    if report.has(Fault.COUNTS, Fault.INDEX):
+        index.audit.recount()
+    notices: list[str] = index.fact("losses", "").splitlines()
+    if report.has(Fault.TREE):
+        notices += relink(index)
+        store.catalog.reload()
+    if report.has(Fault.TREE, Fault.METADATA, Fault.INDEX):
+        store.upkeep.checkpoint()
+    lost = _find_other_records(store, report.lost_keys)
+    broken = [
+        p.pack for p in report.problems if p.kind in (Fault.PACK_DAMAGED, Fault.PACK_MISSING) and p.pack
+    ]
+    if broken:
+        store.upkeep.salvage(broken)
+    if zero_lost:
+        notices += _zero(store, lost)
+    index.set_facts(losses="", scrub_problems=0)
+    return notices
+
+
+def _find_other_records(store: Store, keys: set[int]) -> set[int]:
+    """Point lost blocks at any sound record of them, such as one from before recompression. Return the rest."""
+    lost = set(keys)
+    for number in store.disk.numbers():
+        if not lost:
+            break
+        for _, record in store.packs.survey(number).records():
+            if record.kind == Kind.BLOCK and (key := block_key(record.tag, record.probe)) in lost:
+                with contextlib.suppress(Damaged):
+                    store.blocks.decode(record, verify=True)
+                    # A new record, since the next rebuild of the index would take the latest.
+                    store.log.append(record)
+                    lost.remove(key)
+        store.commit()
+    return lost
+
+
+def _zero(store: Store, lost: set[int]) -> list[str]:
+    files = damaged_files(store, lost)
+    with store.lock:
+        for ino, number in list(store.index.audit.users_of(lost)):
+            store.catalog.set_extent(ino, number, HOLE)
+        for ino in store.index.audit.incomplete():
+            inode = store.catalog.inode(ino)
+            store.catalog.put(inode._replace(mode=inode.mode & ~INCOMPLETE))
+    store.commit()
+    return [f"the lost parts of {len(files)} files now read as zeros"] if files else []
