@@ -1,0 +1,142 @@
+"""Which codec a block should have now, and when that next changes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .. import codecs
+from ..config import Config
+from ..config.policy import NEVER
+from ..store.blocks import FAST_CODECS
+from ..store.index import Index
+from ..store.index.hints import FileBlock
+from ..store.model import POLICY_XATTR, ROOT, Inode
+from ..store.paths import Paths
+
+_FIRST_PAPER_ID = 32
+_RANKS = {"raw": 0, "lzss": 1, "lzss-max": 2, "lzh": 3, "ppm": 5, "mix": 6}
+_PAPER_RANK = 4
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What a user asks beyond the policy."""
+
+    now: bool = False
+    """Don't wait for blocks to settle."""
+    codec: str | None = None
+    retrain: bool = False
+
+
+class FilePolicy(NamedTuple):
+    pinned: str | None
+    last_used: float
+    hot_until: float
+
+
+class Step(NamedTuple):
+    codec: codecs.Spec
+    needs_gain: bool
+    """Not so for a move to a faster codec, or away from a dictionary that must go."""
+
+
+class Verdict(NamedTuple):
+    step: Step | None = None
+    next_look: float | None = None
+
+
+def rank(codec: int) -> int:
+    """Order codecs from fast to dense."""
+    return _RANKS.get(codecs.name_of(codec), _PAPER_RANK)
+
+
+def attempt_bit(codec: codecs.Spec, primed: bool) -> int:
+    """Return the bit by which a block remembers an attempt. The usual codecs get low ones, which store short."""
+    return 1 << (16 + codec.id - _FIRST_PAPER_ID if codec.from_paper else 2 * codec.id + primed)
+
+
+class Policy:
+    """It caches paths and xattrs, so it should serve one pass and then be dropped."""
+
+    def __init__(self, index: Index, config: Config, orders: Orders, dictionaries: Set[int]) -> None:
+        """`dictionaries` are those that blocks may use."""
+        self._index = index
+        self._config = config
+        self._orders = orders
+        self._dictionaries = dictionaries
+        self._paths = Paths(index)
+        self._has_xattrs = bool(index.fact("policy_xattrs"))
+        self._xattr = functools.lru_cache(4096)(lambda ino: index.tree.xattr(ino, POLICY_XATTR))
+
+    def of_file(self, inode: Inode) -> FilePolicy:
+        usage, hot = self._index.hints.usage(inode.ino), self._config.hot
+        last_used = max(inode.ctime / 1e9, usage.last if usage else 0)
+        hot_until = usage.last + hot.within if usage and usage.reads >= hot.reads else 0
+        return FilePolicy(self._pin(inode.ino), last_used, hot_until)
+
+    def of_block(self, file: FilePolicy, block: FileBlock, now: float) -> Verdict:
+        ref = block.ref
+        if not ref.pack:
+            return Verdict()
+        name, is_named, next_look = self._target(file, block, now)
+        step = self._step(codecs.spec_of(name), is_named, block) if name else None
+        if self._orders.retrain and ref.dictionary and ref.dictionary not in self._dictionaries:
+            step = Step(step.codec if step else codecs.spec_of(codecs.name_of(ref.codec)), needs_gain=False)
+        return Verdict(step, next_look)
+
+    def _pin(self, ino: int) -> str | None:
+        """The nearest xattr counts, and then the first rule."""
+        if self._has_xattrs:
+            for holder in [*(holder for holder, _ in self._paths.chain(ino)), ROOT]:
+                value = (self._xattr(holder) or b"").decode("latin-1")
+                if value == NEVER or value in codecs.SPECS:
+                    return value
+        if self._config.rules:
+            path = self._paths.of(ino)
+            return next((rule.codec for rule in self._config.rules if rule.matches(path)), None)
+        return None
+
+    def _target(
+        self, file: FilePolicy, block: FileBlock, now: float
+    ) -> tuple[str | None, bool, float | None]:
+        """Return a codec, whether it is wanted even if the block has a denser one, and when to look again."""
+        tiers, hot, ref = self._config.tiers, self._config.hot, block.ref
+        if file.pinned == NEVER:
+            return None, False, None
+        if self._orders.codec:
+            return self._orders.codec, True, None
+        settles = ref.written + (tiers[0].after if tiers else 0)
+        if now < settles and not self._orders.now:
+            return None, False, settles
+        if file.pinned:
+            return file.pinned, True, None
+        if now < file.hot_until and ref.codec not in FAST_CODECS:
+            return hot.codec, True, file.hot_until
+        if not tiers or (ref.codec == codecs.RAW and block.tried):
+            return None, False, None
+        if now < file.hot_until:
+            is_fast = codecs.spec_of(tiers[0].codec).id in FAST_CODECS
+            return tiers[0].codec if is_fast else hot.codec, False, file.hot_until
+        reached = [tiers[0], *(tier for tier in tiers[1:] if now >= file.last_used + tier.after)]
+        ahead = [
+            tier for tier in tiers[len(reached) :] if rank(codecs.spec_of(tier.codec).id) >= rank(ref.codec)
+        ]
+        ahead = [tier for tier in ahead if tier.codec != codecs.name_of(ref.codec)]
+        return reached[-1].codec, False, file.last_used + ahead[0].after if ahead else None
+
+    def _step(self, codec: codecs.Spec, is_named: bool, block: FileBlock) -> Step | None:
+        ref = block.ref
+        primed = codec.takes_dictionary and bool(self._dictionaries)
+        if codec.id == ref.codec and (ref.dictionary or not primed):
+            return None
+        if block.tried & attempt_bit(codec, primed) and not self._orders.retrain:
+            return None
+        is_faster = rank(codec.id) < rank(ref.codec)
+        if is_faster and not is_named:
+            return None
+        # The papers' codecs are chosen for what they are, not for what they save.
+        is_for_study = is_named and (codec.from_paper or rank(ref.codec) == _PAPER_RANK)
+        return Step(codec, needs_gain=not (is_faster or is_for_study))

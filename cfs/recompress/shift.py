@@ -1,0 +1,130 @@
+"""The daemon's work on one store: what is due, done only while the volume is quiet and the machine idle."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+import time
+
+from ..check.verify import verify
+from ..store.index.hints import BUCKET_BITS
+from ..store.model import Inode
+from ..text import printable
+from .idle import Machine
+from .link import Link
+from .policy import Orders
+from .worker import Outlook, Worker
+
+log = logging.getLogger(__name__)
+
+_LOOK_EVERY = 0.4  # seconds between looks at the volume and the machine while working
+_WAIT_AT_LEAST = 1.0
+_BUCKETS_AT_ONCE = 64
+
+
+class Dismissed(Exception):
+    """The daemon was told to stop, or another process wants the store."""
+
+
+class Shift:
+    def __init__(self, link: Link, stop: threading.Event) -> None:
+        self._link = link
+        self._store = link.store
+        self._config = link.store.config
+        self._stop = stop
+        self._machine = Machine(self._config.idle)
+        self._pacing = threading.Lock()
+        self._looked = 0.0
+        self._activity = "working"
+        self._reported = ("", "")
+        link.call("adopt_policy", policy=repr((self._config.tiers, self._config.hot, self._config.rules)))
+
+    def next_due(self) -> float | None:
+        times = [self._store.index.hints.next_due(), self._scrub_due()]
+        return min((due for due in times if due is not None), default=None)
+
+    def work(self) -> None:
+        """Do all that is due, pausing whenever the volume or the machine is wanted."""
+        changed = 0
+        self._activity = "working"
+        while self._store.index.hints.due(time.time(), 1):
+            self.pace()
+            worker = Worker(self._link, Orders(), pace=self.pace)
+            for bucket, gain in self._store.index.hints.due(time.time(), _BUCKETS_AT_ONCE):
+                self._visit(worker, bucket, gain)
+            if worker.summary.blocks_changed:
+                changed += worker.summary.blocks_changed
+                self._link.call("commit")
+        if changed:
+            self.pace()
+            self._link.call("tidy", zeal="idle")
+            log.info("recompressed %d blocks of %s", changed, printable(self._store.path))
+        due = self._scrub_due()
+        if due is not None and due <= time.time():
+            self._scrub()
+        self._store.disk.close_readers()
+        self._report("idle", "nothing is due")
+
+    def pace(self) -> int:
+        """Return, once work may go on, how many cores it may use. Any of the daemon's threads may call this."""
+        with self._pacing:
+            working = self._reported[0] == self._activity
+            if not working:
+                self._machine.objection(
+                    working
+                )  # start a fresh span, so that a long calm hides no present rush
+                self._rest(_LOOK_EVERY)
+            self._rest(0)
+            while not working or time.monotonic() > self._looked + _LOOK_EVERY:
+                quiet_for = self._link.call("status")["quiet_for"]
+                too_soon = 0 if quiet_for is None else self._config.idle.quiet - quiet_for
+                objection = self._machine.objection(working)
+                self._looked, working = time.monotonic(), too_soon <= 0 and not objection
+                if not working:
+                    self._report("waiting", objection or "the volume is in use")
+                    self._store.disk.close_readers()
+                    self._rest(max(_WAIT_AT_LEAST, too_soon))
+            self._report(self._activity, "")
+            return self._machine.idle_cores
+
+    def _visit(self, worker: Worker, bucket: int, gain: int) -> None:
+        def inodes() -> list[Inode]:
+            return self._store.index.tree.inodes_between(
+                bucket << BUCKET_BITS, (bucket + 1 << BUCKET_BITS) - 1
+            )
+
+        self.pace()
+        worker.train_for(worker.plan(inodes()))
+        outlook, overtaken = Outlook(), worker.summary.blocks_overtaken
+        worker.run(worker.plan(inodes(), outlook))
+        if worker.summary.blocks_overtaken > overtaken:
+            outlook.due = time.time() + self._config.store.commit_interval
+        self._link.call("settle", bucket=bucket, seen_gain=gain, due=outlook.due, gain=outlook.gain)
+
+    def _scrub_due(self) -> float | None:
+        interval = self._config.scrub_interval
+        return self._store.index.fact("scrubbed_at") + interval if interval else None
+
+    def _scrub(self) -> None:
+        self._activity = "scrubbing"
+        self.pace()
+        report = verify(self._store, progress=lambda _: self.pace())
+        for problem in report.problems:
+            log.error("scrub of %s: %s; run cfs fsck", printable(self._store.path), problem.message)
+        self._link.call("remember", scrubbed_at=time.time(), scrub_problems=len(report.problems))
+
+    def _rest(self, seconds: float) -> None:
+        own = self._link.own
+        deadline = time.monotonic() + seconds
+        while not (self._stop.is_set() or (own and own.wanted.is_set())):
+            left = deadline - time.monotonic()
+            if left <= 0:
+                return
+            self._stop.wait(min(left, _LOOK_EVERY) if own else left)
+        raise Dismissed
+
+    def _report(self, state: str, reason: str) -> None:
+        if (state, reason) != self._reported:
+            self._reported = (state, reason)
+            self._link.call("report", state=state, pid=os.getpid(), reason=reason)

@@ -1,0 +1,221 @@
+"""A pass over some files: plan each block's step, encode on threads, and have the writer swap the results in."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import stat
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .. import codecs
+from ..errors import Damaged
+from ..store.index.hints import FileBlock
+from ..store.ingest import cores
+from ..store.model import Inode
+from ..store.records import HEADER_SIZE, Record
+from . import training
+from .encoder import Encoded, Encoder, WrongEncoding
+from .link import Link
+from .policy import Orders, Policy, Step, attempt_bit
+
+log = logging.getLogger(__name__)
+
+_SAMPLED_BLOCKS = 4000
+_SAMPLED_BYTES = 24 << 20
+_LEAST_NEW_DATA = 256 << 10  # before training is tried again
+_EXPECTED_GAIN = 0.2  # of a record's length, from one tier to the next
+_TRIAL_IDS = 1 << 20  # for the dictionaries of a dry run, beyond any that a store can hold
+
+
+class Job(NamedTuple):
+    ino: int
+    block: FileBlock
+    step: Step
+
+
+@dataclass
+class Outlook:
+    """When the files of a plan next need a look, and what that may save."""
+
+    due: float | None = None
+    gain: int = 0
+
+
+@dataclass
+class Summary:
+    """The field names are keys of `cfs recompress --json`."""
+
+    blocks_tried: int = 0
+    blocks_changed: int = 0
+    blocks_damaged: int = 0
+    blocks_overtaken: int = 0
+    """Overwritten, deleted or moved while they were being encoded."""
+    logical_bytes: int = 0
+    bytes_before: int = 0
+    bytes_after: int = 0
+    dictionaries_trained: int = 0
+
+
+class Worker:
+    def __init__(
+        self, link: Link, orders: Orders, dry_run: bool = False, pace: Callable[[], int] = cores
+    ) -> None:
+        """`pace` is called before each piece of work. It may wait or raise, and returns how many cores to use."""
+        self._link = link
+        self._store = link.store
+        self._config = link.store.config
+        self._orders = orders
+        self._dry_run = dry_run
+        self._pace = pace
+        self.summary = Summary()
+        dictionaries = {}
+        if self._config.dictionaries.enabled and not orders.retrain:
+            for number in self._store.blocks.dictionaries.numbers():
+                with contextlib.suppress(Damaged):
+                    dictionaries[number] = self._store.blocks.dictionaries.content(number)
+        self._use(dictionaries)
+
+    def plan(self, inodes: Iterable[Inode], outlook: Outlook | None = None) -> Iterator[Job]:
+        """Yield what there is to do for some files, filling in `outlook` on the way."""
+        outlook, now = outlook or Outlook(), time.time()
+        files = [
+            (self._policy.of_file(inode), inode.ino)
+            for inode in inodes
+            if stat.S_ISREG(inode.mode) and inode.nlink
+        ]
+        # Where files share a block, one that is pinned or hot has the say.
+        files.sort(key=lambda file: (file[0].pinned is None, file[0].hot_until < now))
+        seen: set[int] = set()
+        for policy, ino in files:
+            for block in self._store.index.hints.file_blocks(ino):
+                if block.ref.key in seen:
+                    continue
+                seen.add(block.ref.key)
+                step, next_look = self._policy.of_block(policy, block, now)
+                if next_look is not None:
+                    outlook.due = min(next_look, outlook.due or next_look)
+                    outlook.gain += int(block.ref.length * _EXPECTED_GAIN)
+                if step:
+                    yield Job(ino, block, step)
+
+    def train_for(self, jobs: Iterable[Job]) -> None:
+        """Train dictionaries if some of `jobs` could use one and enough is new since the last time."""
+        index, config = self._store.index, self._config.dictionaries
+        is_due = self._orders.retrain or index.fact("ingested") >= index.fact("trained_after")
+        if not (config.enabled and is_due):
+            return
+        codec = next((job.step.codec.name for job in jobs if job.step.codec.takes_dictionary), None)
+        if not codec:
+            return
+        samples, population = self._sample()
+        held = dict(self._encoder.dictionaries)
+        for content in training.choose(samples, population, codec, config, list(held.values()), self._pace):
+            number = _TRIAL_IDS + len(held) if self._dry_run else self._link.call("add_dictionary", content)
+            held[number] = content
+            self.summary.dictionaries_trained += 1
+        if not self._dry_run:
+            new_data = max(_LEAST_NEW_DATA, sum(tally.size for tally in index.layout.tallies()) // 2)
+            self._link.call("remember", trained_after=index.fact("ingested") + new_data)
+        self._use(held)
+
+    def run(self, jobs: Iterable[Job], progress: Callable[[int], object] = lambda size: None) -> None:
+        """Do some jobs. Results are swapped in in order, so a file's blocks stay side by side."""
+        running: deque[tuple[Job, Future[tuple[Record, Encoded | None]]]] = deque()
+
+        def finish_oldest() -> None:
+            job, future = running.popleft()
+            self._finish(job, future)
+            progress(job.block.ref.size)
+
+        pool = ThreadPoolExecutor(cores())
+        try:
+            for job in jobs:
+                threads = self._pace()
+                # With every core ours, a queue keeps them busy behind a long job; otherwise it would use them all.
+                while len(running) >= (4 * threads if threads >= cores() else threads):
+                    finish_oldest()
+                running.append((job, pool.submit(self._encode, job)))
+            while running:
+                finish_oldest()
+        finally:
+            pool.shutdown(cancel_futures=True)
+            self._store.disk.close_readers()  # or packs that the writer deletes would keep their space
+
+    def _use(self, dictionaries: dict[int, bytes]) -> None:
+        self._encoder = Encoder(dictionaries)
+        self._policy = Policy(self._store.index, self._config, self._orders, dictionaries.keys())
+
+    def _sample(self) -> tuple[list[bytes], int]:
+        """Return the starts of some blocks that a new dictionary could serve, and how many such there are."""
+        index = self._store.index
+
+        def could_use(codec: int, dictionary: int) -> bool:
+            return codec != codecs.RAW and (self._orders.retrain or not dictionary)
+
+        samples, size = [], 0
+        for ref in index.hints.sample(index.seq * 0x9E3779B97F4A7C15 % (1 << 63), _SAMPLED_BLOCKS):
+            if could_use(ref.codec, ref.dictionary) and size < _SAMPLED_BYTES:
+                self._pace()
+                with contextlib.suppress(Damaged):
+                    samples.append(self._store.blocks.get(ref.key, ref)[: training.SAMPLE_SIZE])
+                    size += len(samples[-1])
+        return samples, sum(tally.blocks for tally in index.layout.tallies() if could_use(*tally[:2]))
+
+    def _encode(self, job: Job) -> tuple[Record, Encoded | None]:
+        ref, blocks = job.block.ref, self._store.blocks
+        record = blocks.record(ref)
+        data = blocks.decode(record, verify=True)
+        most = ref.size - 1
+        if job.step.needs_gain:
+            most = min(len(record.payload) - 1, int(len(record.payload) * (1 - self._config.min_gain)))
+        encoded = self._encoder.encode(data, job.step.codec, most, verify=not self._dry_run)
+        if not encoded and not job.step.needs_gain and ref.codec != codecs.RAW:
+            return record._replace(codec=codecs.RAW), Encoded(data, 0)
+        return record._replace(codec=job.step.codec.id), encoded
+
+    def _finish(self, job: Job, future: Future[tuple[Record, Encoded | None]]) -> None:
+        summary, (_, ref, tried), codec = self.summary, job.block, job.step.codec
+        bit = attempt_bit(codec, codec.takes_dictionary and bool(self._encoder.dictionaries))
+        try:
+            record, encoded = future.result()
+        except Damaged as error:
+            if self._store.index.layout.live_block(ref.key) != ref:
+                summary.blocks_overtaken += 1
+                return
+            log.error("a block of inode %d can't be read (%s); run cfs fsck", job.ino, error.strerror)
+            summary.blocks_damaged += 1
+            return
+        except WrongEncoding as error:
+            log.error("%s; the block stays as it is", error)
+            encoded = None
+        if encoded and not self._dry_run:
+            # A block that moves to a faster codec may cool again, so it starts afresh.
+            marks = tried if job.step.needs_gain else 0
+            in_vain = record.codec != codec.id or (self._encoder.dictionaries and not encoded.dictionary)
+            marks |= bit if in_vain else 0
+            swapped = self._link.call(
+                "swap",
+                encoded.payload,
+                ino=job.ino,
+                old=list(ref),
+                tag=record.tag.hex(),
+                probe=record.probe,
+                codec=record.codec,
+                dictionary=encoded.dictionary,
+                tried=None if marks == tried else marks,
+            )
+            if not swapped:
+                summary.blocks_overtaken += 1
+                return
+        elif not self._dry_run:
+            self._link.call("tried", key=ref.key, tried=tried | bit)
+        summary.blocks_tried += 1
+        summary.blocks_changed += bool(encoded)
+        summary.logical_bytes += ref.size
+        summary.bytes_before += ref.length
+        summary.bytes_after += HEADER_SIZE + len(encoded.payload) if encoded else ref.length
