@@ -1,0 +1,68 @@
+"""Arguments and output that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+
+from ..errors import CfsError
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def add_config(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--config", metavar="F", help=f"{purpose}: a YAML file, or default, speed or archive")
+
+
+def require_codec(name: str | None) -> None:
+    from .. import codecs
+
+    try:
+        if name is not None:
+            codecs.spec_of(name)
+    except codecs.CodecError as error:
+        raise CfsError(str(error)) from None
+
+
+def print_json(report: object) -> None:
+    import json
+
+    print(json.dumps(report, indent=2))
+
+
+def size(count: float) -> str:
+    from ..config.units import format_size
+
+    return format_size(count)
+
+
+def ratio(logical: float, stored: float) -> str:
+    return f"{logical / stored:.2f}x" if stored else "-"
+
+
+def print_table(rows: Sequence[Sequence[object]], align: str) -> None:
+    """Print columns, each aligned by its `<` or `>` in `align`."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(
+            "  ".join(
+                f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)
+            ).rstrip()
+        )
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], object]]:
+    """Give a function to tell of bytes that are done. Only a terminal sees the bar."""
+    if not sys.stderr.isatty():
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, total=total, unit="B", unit_scale=True, unit_divisor=1024, leave=False) as bar:
+        yield bar.update

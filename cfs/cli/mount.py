@@ -1,0 +1,50 @@
+"""Mount a store on a folder, and return once the folder can be used. A missing or empty STORE is made.
+
+options for -o:
+  ro                      write nothing; works on read-only media
+  allow_other             let other users in, as far as the files' modes allow
+  noatime                 don't record when files are read (the default is relatime)
+  nosuid, nodev, noexec, suid, dev, exec, sync, dirsync
+                          as for any filesystem
+  log=FILE                where a background mount logs (default ~/.local/state/cfs/mount.log)
+  config=F, driver=NAME, norecompress
+                          as the flags below, for fstab"""
+
+import argparse
+import sys
+
+from . import common
+
+EXAMPLES = """  cfs mount ~/work.cfs ~/work
+  cfs mount /media/dvd/store /mnt -o ro,allow_other
+  cfs mount store mnt -f --config speed"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE")
+    parser.add_argument("point", metavar="DIR")
+    parser.add_argument("-f", "--foreground", action="store_true", help="stay, and log to the terminal")
+    parser.add_argument("-o", dest="options", action="append", default=[], metavar="OPTS", help="see above")
+    parser.add_argument("--driver", choices=("auto", "pyfuse3", "fusepy"), help="auto prefers pyfuse3")
+    common.add_config(parser, "the policy for this mount, which a new store also keeps")
+    parser.add_argument("--no-recompress", action="store_true", help="start no daemon")
+
+
+def run(args: argparse.Namespace) -> None:
+    import functools
+    import logging
+
+    from .. import mounts
+    from ..fuse import background, options, session
+
+    chosen = options.parse(",".join(args.options))
+    chosen.driver = args.driver or chosen.driver
+    chosen.config = args.config or chosen.config
+    chosen.recompress &= not args.no_recompress
+    store, point = mounts.resolve(args.store), mounts.resolve(args.point)
+    serve = functools.partial(session.run, store, point, chosen, session.prepare(store, point, chosen))
+    if args.foreground:
+        logging.basicConfig(level=logging.INFO, format=background.LOG_FORMAT, filename=chosen.log, force=True)
+        serve(lambda: None)
+    elif warnings := background.detach(serve, chosen.log):
+        print(warnings, file=sys.stderr)

@@ -1,0 +1,108 @@
+"""Recompress a volume now, on all cores, and give the space back. Ctrl-C keeps the work done.
+
+With no --codec, blocks go where the policy would put them, without waiting for new ones to settle."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from typing import TYPE_CHECKING, Any
+
+from ..errors import CfsError
+from ..text import printable
+from . import common
+from .common import ratio, size
+
+if TYPE_CHECKING:
+    from ..store.target import Target
+
+EXAMPLES = """  cfs recompress ~/work
+  cfs recompress ~/work.cfs --codec mix --dry-run
+  cfs recompress ~/work logs/2025 --codec ppm"""
+
+_INTERRUPTED = 130
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", metavar="TARGET", help="a store, mounted or not, or a path in a mount")
+    parser.add_argument(
+        "paths", metavar="PATH", nargs="*", help="only these files and folders: in the mount, or from TARGET"
+    )
+    parser.add_argument("--codec", metavar="NAME", help="use this for all but files pinned to `never`")
+    parser.add_argument("--dry-run", action="store_true", help="say what it would save, and change nothing")
+    parser.add_argument(
+        "--retrain",
+        action="store_true",
+        help="replace the dictionaries, and erase every trace of deleted files from the packs",
+    )
+    common.add_config(parser, "the policy for this pass")
+    common.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import dataclasses
+    import functools
+
+    from ..recompress import link, passes
+    from ..recompress.policy import Orders
+    from ..recompress.worker import Worker
+    from ..store.statistics import disk_usage
+    from ..store.target import locate
+
+    common.require_codec(args.codec)
+    target = locate(args.target)
+    paths = [_inner(target, path) for path in args.paths] or [target.inner]
+    if args.retrain and paths != [b""]:
+        raise CfsError("--retrain works on a whole volume, since dictionaries are shared; give no paths")
+    before, interrupted = disk_usage(target.store), False
+    with (link.to_read if args.dry_run else link.attach)(target.store, args.config) as hold:
+        worker = Worker(hold, Orders(now=True, codec=args.codec, retrain=args.retrain), args.dry_run)
+        try:
+            passes.recompress(
+                hold, worker, paths, functools.partial(common.progress_bar, "recompressing"), args.dry_run
+            )
+        except KeyboardInterrupt:
+            interrupted = True
+        # After an interrupt the writer commits what it was given all the same: by its timer, or as it closes.
+        if not (interrupted or args.dry_run):
+            hold.call("tidy", zeal="purge" if args.retrain else "thorough")
+    report = dataclasses.asdict(worker.summary) | {
+        "dry_run": args.dry_run,
+        "interrupted": interrupted,
+        "stored_bytes_before": before,
+        "stored_bytes": disk_usage(target.store),
+    }
+    (common.print_json if args.json else _show)(report)
+    return _INTERRUPTED if interrupted else int(bool(worker.summary.blocks_damaged))
+
+
+def _inner(target: Target, path: str) -> bytes:
+    from .. import mounts
+
+    real = mounts.resolve(path)
+    mount = mounts.holding(real)
+    if mount and mount.store == target.store and os.path.lexists(real):
+        return os.fsencode(real.relative_to(mount.point))
+    if ".." in path.split("/"):
+        raise CfsError(f"{printable(path)} is not in the volume")
+    return os.path.join(target.inner, os.fsencode(path).lstrip(b"/"))
+
+
+def _show(report: dict[str, Any]) -> None:
+    before, after, logical = report["bytes_before"], report["bytes_after"], report["logical_bytes"]
+    if report["interrupted"]:
+        print("interrupted; run it again to go on from here")
+    if report["blocks_tried"]:
+        verb, saves = ("would recompress", "would save") if report["dry_run"] else ("recompressed", "saved")
+        print(
+            f"{verb} {report['blocks_changed']:,} of {report['blocks_tried']:,} blocks ({size(logical)} of data)"
+        )
+        print(
+            f"blocks: {size(before)} -> {size(after)} ({ratio(logical, after)}); {saves} {size(before - after)}"
+        )
+    elif not report["interrupted"]:
+        print("nothing to recompress")
+    if not report["dry_run"]:
+        print(f"store:  {size(report['stored_bytes_before'])} -> {size(report['stored_bytes'])}")
+    if report["blocks_damaged"]:
+        print(f"{report['blocks_damaged']:,} blocks can't be read; run cfs fsck")

@@ -1,0 +1,76 @@
+"""Show what a volume holds, where its store's bytes go, and what its daemon is doing."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from ..text import printable
+from . import common
+from .common import ratio, size
+
+EXAMPLES = """  cfs stats ~/work
+  cfs stats ~/work.cfs --json"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", metavar="TARGET", help="a store, mounted or not, or a mount point")
+    common.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    import dataclasses
+
+    from .. import mounts
+    from ..config import Config
+    from ..store import control, statistics, target
+
+    path = target.locate(args.target).store
+    with target.open_to_read(path, Config()) as store:
+        report = {"store": printable(path), **dataclasses.asdict(statistics.gather(store))}
+        report["scrub_problems"] = store.index.fact("scrub_problems")
+    try:
+        status = control.ask(path, "status")
+    except control.WriterGone:
+        status = {"mount_pid": None, "daemon": {"state": "off", "pid": None}}
+    mount = mounts.of(path)
+    report["mount_point"] = printable(mount.point) if mount else None
+    report |= {key: status[key] for key in ("mount_pid", "daemon")}
+    if args.json:
+        common.print_json(report)
+    else:
+        _show(report)
+
+
+def _show(report: dict[str, Any]) -> None:
+    stored, daemon = report["stored_bytes"], report["daemon"]
+    rows = [
+        (
+            "store",
+            report["store"] + (f", mounted on {report['mount_point']}" if report["mount_point"] else ""),
+        ),
+        ("files", f"{report['files']:,} in {report['directories']:,} folders"),
+        ("logical", size(report["logical_bytes"])),
+        ("stored", f"{size(stored)} ({ratio(report['logical_bytes'], stored)})"),
+        ("saved by sharing", size(report["shared_bytes"])),
+        ("reclaimable", size(report["reclaimable_bytes"])),
+        ("daemon", daemon["state"] + (f": {daemon['reason']}" if daemon.get("reason") else "")),
+    ]
+    if report["scrub_problems"]:
+        rows.append(("last scrub", f"found {report['scrub_problems']} problems; run cfs fsck"))
+    common.print_table(rows, "<<")
+    if report["codecs"]:
+        print()
+        shares = [
+            (name, f"{blocks:,}", size(logical), size(length), ratio(logical, length))
+            for name, share in report["codecs"].items()
+            for blocks, logical, length in [share.values()]
+        ]
+        common.print_table([("codec", "blocks", "logical", "stored", "ratio"), *shares], "<>>>>")
+    print()
+    parts = [
+        (name, size(used), f"{used / max(1, stored):.1%}") for name, used in report["space"].items() if used
+    ]
+    common.print_table([("space", "", ""), *parts], "<>>")
+    if report["files"]:
+        print(f"\nmetadata takes {report['metadata_bytes_per_file']:,.0f} bytes a file")
