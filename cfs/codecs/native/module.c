@@ -173,7 +173,8 @@ static PyObject *train(PyObject *Py_UNUSED(module), PyObject *args)
     if (!PyArg_ParseTuple(args, "y#y#n", &bytes, &total, &ends, &ends_size, &capacity))
         return NULL;
     cfs_samples samples = {(const uint8_t *)bytes, (const uint32_t *)ends, ends_size / sizeof(uint32_t)};
-    int valid = (size_t)capacity <= CFS_MAX_DICTIONARY && cfs_sample_start(samples, samples.count) == (size_t)total;
+    int valid = (size_t)capacity <= CFS_MAX_DICTIONARY;
+    valid &= cfs_sample_start(samples, samples.count) == (size_t)total;
     for (size_t i = 1; i < samples.count; i++)
         valid &= samples.ends[i - 1] <= samples.ends[i];
     if (!valid)
