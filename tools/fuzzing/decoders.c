@@ -15,17 +15,17 @@
 typedef struct {
     uint8_t kernel;
     uint8_t flags;
-    uint8_t size[2];   /* of the output, or of the capacity if TIGHT */
-    uint8_t damage[3]; /* where, and with which bits */
+    uint8_t size[2];                  /* of the output, or of the capacity if TIGHT */
+    uint8_t damage[3];                /* where, and with which bits */
     uint8_t options[CFS_MAX_OPTIONS]; /* 0 for the standard value */
 } header;
 
 enum {
     ROUND_TRIP = 1,
-    TIGHT = 2,          /* the payload may not fit */
-    STOCK_PRIMED = 4,   /* with a trained dictionary */
-    SELF_PRIMED = 8,    /* with the body's first half, so that dictionaries are fuzzed too */
-    TRAINED = 16,       /* with SELF_PRIMED: with what the trainer makes of the body */
+    TIGHT = 2,                 /* the payload may not fit */
+    STOCK_PRIMED = 4,          /* with a trained dictionary */
+    SELF_PRIMED = 8,           /* with the body's first half, so that dictionaries are fuzzed too */
+    TRAINED = 16,              /* with SELF_PRIMED: with what the trainer makes of the body */
     STRETCHED = 32 | 64 | 128, /* all three: the body is repeated to pass a default block's size */
 };
 
@@ -80,7 +80,8 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
     static uint8_t *stock;
     size_t used = 0, stock_size;
     for (unsigned line = 0; used + 64 < sizeof text; line++)
-        used += (size_t)sprintf(text + used, "entry %u of %u is %x\n", line % 97, line % 13, line % 211 * 40503);
+        used +=
+            (size_t)sprintf(text + used, "entry %u of %u is %x\n", line % 97, line % 13, line % 211 * 40503);
     stock = train_on((uint8_t *)text, used, &stock_size);
 
     const cfs_kernel *const *families[] = {cfs_lz_kernels, cfs_model_kernels, cfs_paper_kernels};
@@ -121,13 +122,15 @@ static void round_trip(const cfs_kernel *kernel, const header *head, const uint8
     for (size_t i = 0; kernel->options[i].name; i++) {
         const cfs_option *option = &kernel->options[i];
         int choice = head->options[i];
-        options[i] = choice ? option->least + (choice - 1) % (option->most - option->least + 1) : option->standard;
+        options[i] =
+            choice ? option->least + (choice - 1) % (option->most - option->least + 1) : option->standard;
     }
     size_t size = body_size + ((head->flags & STRETCHED) == STRETCHED ? STRETCHED_SIZE : 0);
     size_t capacity = head->flags & TIGHT ? number_at(head->size) % (size + 1) : 16 * size + 1024;
     uint8_t *src = malloc(size), *payload = malloc(capacity);
     for (size_t i = 0; i < size; i++) /* each repeat differs, but the last lap is like the first */
-        src[i] = (uint8_t)(body[i % STRETCHED_SIZE % body_size] + i % STRETCHED_SIZE / body_size * head->damage[2]);
+        src[i] = (uint8_t)(body[i % STRETCHED_SIZE % body_size] +
+                           i % STRETCHED_SIZE / body_size * head->damage[2]);
 
     ptrdiff_t length = kernel->encode(src, size, payload, capacity, options, primed);
     REQUIRE(length == CFS_NO_ROOM ? head->flags & TIGHT : length >= 0 && (size_t)length <= capacity);
@@ -150,7 +153,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     const uint8_t *body = data + sizeof *head;
     size_t body_size = size - sizeof *head, dictionary_size = body_size / 2;
     const cfs_kernel *kernel = targets[head->kernel % target_count].kernel;
-    void *primed = head->flags & STOCK_PRIMED ? targets[head->kernel % target_count].stock : NULL, *own = NULL;
+    void *primed = head->flags & STOCK_PRIMED ? targets[head->kernel % target_count].stock : NULL;
+    void *own = NULL;
     uint8_t *dictionary = NULL;
     if (!primed && kernel->prime && head->flags & SELF_PRIMED) {
         dictionary = head->flags & TRAINED ? train_on(body, body_size, &dictionary_size)

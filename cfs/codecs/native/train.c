@@ -1,4 +1,4 @@
-/* Dictionary training as a covering problem, after Liao, Petri, Moffat and Wirth's COVER.
+/* Dictionary training as a covering problem, in the manner of the COVER algorithm.
  *
  * A gram is a short string, worth more the more samples hold it. Segments of the samples are taken
  * greedily by the worth of the grams that no segment taken before them holds. */
@@ -12,18 +12,18 @@ enum {
     /* On source code, grams of 6 to 8 bytes and segments of 128 to 512 are all within 0.5%. */
     GRAM = 8,
     SEGMENT = 256,
-    MIN_WORTH = SEGMENT / 8, /* a segment that shares less does not repay its place */
-    MAX_TABLE_BITS = 22,     /* 32 MiB, a slot for each distinct gram in 16 MB of text */
-    CODES_ROOM = 512,        /* twice what the codes of `lzh` usually come to */
+    MIN_WORTH = SEGMENT / 8,          /* a segment that shares less does not repay its place */
+    MAX_TABLE_BITS = 22,              /* 32 MiB, a slot for each distinct gram in 16 MB of text */
+    CODES_ROOM = 512,                 /* twice what the codes of `lzh` usually come to */
     MIN_WITH_CODES = 16 * CODES_ROOM, /* a smaller dictionary is better spent on content */
     LOOKAHEAD = 24,                   /* slots fetched early: the table is far larger than the caches */
 };
 
 /* One gram's slot. Grams that collide compete for it, so a frequent one is never lost to rare ones. */
 typedef struct {
-    uint16_t check;  /* more bits of the gram's hash */
+    uint16_t check;   /* more bits of the gram's hash */
     uint16_t holders; /* how many samples hold it; once counted, its worth */
-    uint32_t visit;  /* the last sample or scoring that met it */
+    uint32_t visit;   /* the last sample or scoring that met it */
 } gram;
 
 typedef struct {

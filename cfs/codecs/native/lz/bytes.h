@@ -96,8 +96,9 @@ CFS_INLINE void repeat_wide(uint8_t *to, size_t period, size_t length)
     static const uint8_t whole_periods[COPY_STEP] = {0,  16, 16, 15, 16, 15, 12, 14,
                                                      16, 9,  10, 11, 12, 13, 14, 15};
     /* Multiplying by these lays copies of a short period side by side in a word. */
-    static const uint64_t spread[8] = {0,           0x0101010101010101, 0x0001000100010001, 0x0001000001000001,
-                                       0x100000001, 0x10000000001,      0x1000000000001,    0x100000000000001};
+    static const uint64_t spread[8] = {
+        0,           0x0101010101010101, 0x0001000100010001, 0x0001000001000001,
+        0x100000001, 0x10000000001,      0x1000000000001,    0x100000000000001};
     static const uint8_t phase_at_8[8] = {0, 0, 0, 2, 0, 3, 2, 1};
     uint64_t first = load_le64(to - period), second;
     if (period < 8) {
@@ -152,7 +153,8 @@ CFS_INLINE bool copy_match_wide(uint8_t *start, uint8_t *to, size_t distance, si
     size_t most = produced + ((dictionary.size - produced) & outside);
     if (CFS_UNLIKELY(back < least || back > most))
         return copy_match(start, to, to + length + COPY_SLACK, distance, length, dictionary);
-    uintptr_t edge = (uintptr_t)to + (((uintptr_t)dictionary.bytes + dictionary.size - (uintptr_t)to) & outside);
+    uintptr_t edge =
+        (uintptr_t)to + (((uintptr_t)dictionary.bytes + dictionary.size - (uintptr_t)to) & outside);
     copy_wide(to, (const uint8_t *)(edge - back), length);
     return true;
 }

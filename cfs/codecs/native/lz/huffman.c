@@ -10,8 +10,8 @@ static int ascending(const void *a, const void *b)
     return (x > y) - (x < y);
 }
 
-/* Package-merge (Larmore and Hirschberg): each level's list merges the leaves with pairs from the
- * level before, and a leaf's length is the number of levels in which it is among the items chosen. */
+/* Package-merge: each level's list merges the leaves with pairs from the level before, and a leaf's
+ * length is the number of levels in which it is among the items chosen. */
 void huffman_lengths(const uint32_t *counts, size_t symbols, uint8_t *lengths)
 {
     uint64_t leaves[HUFFMAN_MAX_SYMBOLS]; /* the count above the symbol */

@@ -44,9 +44,9 @@ static ptrdiff_t encode(const uint8_t *src, size_t size, uint8_t *dst, size_t ca
     if (!filtered)
         return CFS_NO_MEMORY;
     cfs_filter_apply(filter, src, filtered, size);
-    if (filter != CFS_FILTER_X86 && breaks_repeats(src, filtered, size, filtered + size))
-        filter = CFS_FILTER_NONE;
-    ptrdiff_t length = put_payload(filter, filter == CFS_FILTER_NONE ? src : filtered, size, dst, capacity, primed);
+    bool pays = filter == CFS_FILTER_X86 || !breaks_repeats(src, filtered, size, filtered + size);
+    ptrdiff_t length = pays ? put_payload(filter, filtered, size, dst, capacity, primed)
+                            : put_payload(CFS_FILTER_NONE, src, size, dst, capacity, primed);
     free(filtered);
     return length;
 }

@@ -23,10 +23,10 @@ enum {
 
     /* Every section but the last holds this much, which bounds the tables that a decoder builds. */
     LZH_MIN_SECTION = 1024,
-    LZH_MAX_LITERALS = LZ_CHUNK,  /* in a section */
-    LZH_STREAMS = 4,              /* for literals, so that four lookups are under way at once */
-    LZH_MIN_INTERLEAVED = 1024,   /* fewer literals than this do not repay the streams' lengths */
-    LZH_WIDTH_BITS = 5,           /* a number is its width, then its bits below the highest */
+    LZH_MAX_LITERALS = LZ_CHUNK, /* in a section */
+    LZH_STREAMS = 4,             /* for literals, so that four lookups are under way at once */
+    LZH_MIN_INTERLEAVED = 1024,  /* fewer literals than this do not repay the streams' lengths */
+    LZH_WIDTH_BITS = 5,          /* a number is its width, then its bits below the highest */
     LZH_FILTER_BITS = 8,
 };
 
@@ -53,8 +53,8 @@ static const lzh_class lzh_run_classes[LZH_RUN_CLASSES] = {
 };
 
 static const lzh_class lzh_length_classes[LZH_LENGTH_CLASSES] = {
-    {2, 0},  {3, 0},  {4, 0},  {5, 0},  {6, 0},  {7, 0},  {8, 0},   {9, 0},   {10, 0},  {11, 0},  {12, 0},
-    {13, 0}, {14, 0}, {15, 0}, {16, 0}, {17, 0}, {18, 1}, {20, 1},  {22, 1},  {24, 2},  {28, 2},  {32, 2},
+    {2, 0},  {3, 0},  {4, 0},  {5, 0},  {6, 0},  {7, 0},  {8, 0},   {9, 0},   {10, 0},  {11, 0},   {12, 0},
+    {13, 0}, {14, 0}, {15, 0}, {16, 0}, {17, 0}, {18, 1}, {20, 1},  {22, 1},  {24, 2},  {28, 2},   {32, 2},
     {36, 3}, {44, 3}, {52, 3}, {60, 4}, {76, 4}, {92, 5}, {124, 6}, {188, 7}, {316, 9}, {828, 17},
 };
 
@@ -103,7 +103,8 @@ typedef enum {
 void lzh_flat_codes(lzh_codes *codes);
 
 /* Write how code number `code` changes from `old` to `lengths`. */
-void lzh_put_change(bit_writer *out, lzh_change change, size_t code, const uint8_t *old, const uint8_t *lengths);
+void lzh_put_change(bit_writer *out, lzh_change change, size_t code, const uint8_t *old,
+                    const uint8_t *lengths);
 
 /* Read a change and apply it to code number `code`. Returns the change, or CFS_MALFORMED. */
 int lzh_get_change(bit_reader *in, size_t code, lzh_codes *codes);

@@ -29,10 +29,12 @@ __attribute__((constructor)) static void build_token_codes(void)
 void lzh_flat_codes(lzh_codes *codes)
 {
     for (size_t code = 0; code < LZH_CODES; code++)
-        memset(codes->lengths[code], (int)floor_log2((uint32_t)lzh_symbols(code) - 1) + 1, HUFFMAN_MAX_SYMBOLS);
+        memset(codes->lengths[code], (int)floor_log2((uint32_t)lzh_symbols(code) - 1) + 1,
+               HUFFMAN_MAX_SYMBOLS);
 }
 
-void lzh_put_change(bit_writer *out, lzh_change change, size_t code, const uint8_t *old, const uint8_t *lengths)
+void lzh_put_change(bit_writer *out, lzh_change change, size_t code, const uint8_t *old,
+                    const uint8_t *lengths)
 {
     bits_put(out, change != LZH_KEEP, 1);
     if (change == LZH_KEEP)

@@ -92,7 +92,8 @@ static struct {
 __attribute__((constructor)) static void tabulate_sources(void)
 {
     for (unsigned source = LZH_FIRST_IN_BLOCK; source < LZH_SOURCES; source++) {
-        unsigned class = source - (source < LZH_FIRST_IN_DICTIONARY ? LZH_FIRST_IN_BLOCK : LZH_FIRST_IN_DICTIONARY);
+        unsigned class =
+            source - (source < LZH_FIRST_IN_DICTIONARY ? LZH_FIRST_IN_BLOCK : LZH_FIRST_IN_DICTIONARY);
         source_classes[source].base = ((4 + class % 4) << class / 4) - 3;
         source_classes[source].extra = class / 4;
     }
@@ -170,7 +171,8 @@ CFS_INLINE bool get_sequences(decoder *self, bit_reader *in, size_t count, size_
             get_command(self->tables[LZH_COMMAND_CODE], &commands, next);
             runs += next->run;
             position += next->run;
-            next->distance = get_distance(self->tables[lzh_source_code(next->run)], &sources, &recent, primed ? position : 0);
+            next->distance = get_distance(self->tables[lzh_source_code(next->run)], &sources, &recent,
+                                          primed ? position : 0);
             position += next->length;
         }
         self->recent = recent;

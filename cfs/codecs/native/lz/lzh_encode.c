@@ -57,7 +57,8 @@ static void choose_codes(const encoder *self, section *plan)
         huffman_lengths(plan->counts.of[code], lzh_symbols(code), fitted);
         size_t least = SIZE_MAX;
         for (lzh_change change = LZH_KEEP; change <= LZH_REVISED; change++) {
-            size_t bits = bits_with(change, code, old, change == LZH_KEEP ? old : fitted, plan->counts.of[code]);
+            size_t bits =
+                bits_with(change, code, old, change == LZH_KEEP ? old : fitted, plan->counts.of[code]);
             if (bits < least) {
                 least = bits;
                 plan->changes[code] = change;
@@ -88,17 +89,21 @@ static const section *refine(encoder *self, bool slice)
 {
     section *best = &self->sections[0], *trial = &self->sections[1];
     choose_codes(self, best);
-    for (int round = 1; round <= REPARSES; round++) {
-        reprice(self, best, round == REPARSES);
-        trial->parse.start = best->parse.start;
-        trial->parse.end = best->parse.end;
-        trial->parse.before = best->parse.before;
-        lzh_find_parse(self->parser, &self->prices, &trial->parse);
+    for (int round = 0; round <= REPARSES; round++) {
+        const lzh_parse *range = &best->parse;
+        trial->parse =
+            (lzh_parse){range->start, range->end, range->before, range->before, trial->parse.sequences, 0};
+        /* Round 0 tries literals alone: in noise of a few symbols, chance matches price each other low. */
+        if (round > 0) {
+            reprice(self, best, round == REPARSES);
+            lzh_find_parse(self->parser, &self->prices, &trial->parse);
+        }
         choose_codes(self, trial);
-        if (trial->bits < best->bits || (slice && round == 1)) {
+        if (trial->bits < best->bits || (slice && round > 0)) {
             section *loser = best;
             best = trial;
             trial = loser;
+            slice = false;
         }
     }
     return best;

@@ -69,7 +69,8 @@ CFS_INLINE void spell_out(lzh_sequence *sequence, size_t distance, size_t positi
 {
     bool in_dictionary = distance > position;
     uint32_t value = (uint32_t)(in_dictionary ? distance - position : distance) + 3;
-    unsigned extra = floor_log2(value) - 2, first = in_dictionary ? LZH_FIRST_IN_DICTIONARY : LZH_FIRST_IN_BLOCK;
+    unsigned extra = floor_log2(value) - 2;
+    unsigned first = in_dictionary ? LZH_FIRST_IN_DICTIONARY : LZH_FIRST_IN_BLOCK;
     sequence->source = (uint8_t)(first + 4 * extra + (value >> extra) % 4);
     sequence->source_bits = (uint8_t)extra;
     sequence->source_extra = (uint32_t)low_bits(value, extra);
@@ -142,7 +143,8 @@ CFS_INLINE void offer(lzh_parser *self, size_t offset, const arrival *from, uint
     uint32_t *restrict choices = self->choices + offset;
     const int32_t *restrict commands = self->command_prices[from->run_class];
     uint32_t choice = choice_of(from, distance);
-    int32_t base = from->price + (int32_t)source_bits * LZH_BIT + self->prices->of[lzh_source_code(from->run)][source];
+    int32_t base =
+        from->price + (int32_t)source_bits * LZH_BIT + self->prices->of[lzh_source_code(from->run)][source];
     if (base + commands[longest] >= best[longest] + HOPELESS)
         return;
     for (size_t i = length; i <= longest; i++) {
@@ -169,8 +171,10 @@ CFS_INLINE size_t length_at(const lzh_parser *self, size_t position, size_t dist
     return load_le16(text) == load_le16(other) ? common_length_wide(text, other, left) : 0;
 }
 
-/* Offer the matches at the recent distances. Returns the longest; one of LZ_LONG_MATCH is not offered. */
-CFS_INLINE lz_match offer_recent(lzh_parser *self, size_t offset, const arrival *from, size_t position, size_t left)
+/* Offer the matches at the recent distances, and return the longest. One of LZ_LONG_MATCH or more is
+ * left for the caller to take. */
+CFS_INLINE lz_match offer_recent(lzh_parser *self, size_t offset, const arrival *from, size_t position,
+                                 size_t left)
 {
     lz_match longest = {LZH_MIN_MATCH - 1, 0};
     for (size_t rank = 0; rank < LZH_RECENT; rank++) {
@@ -189,7 +193,8 @@ CFS_INLINE lz_match offer_recent(lzh_parser *self, size_t offset, const arrival 
 CFS_INLINE lz_match offer_listed(lzh_parser *self, size_t offset, const arrival *from, size_t position,
                                  size_t left, lz_match longest)
 {
-    const lz_match *match = matches_at(&self->finder, position), *end = matches_at(&self->finder, position + 1);
+    const lz_match *match = matches_at(&self->finder, position);
+    const lz_match *end = matches_at(&self->finder, position + 1);
     for (; match < end; match++) {
         uint32_t length = (uint32_t)min_size(match->length, left);
         if (length <= longest.length)
@@ -208,7 +213,8 @@ CFS_INLINE lz_match offer_listed(lzh_parser *self, size_t offset, const arrival 
 /* The run of literals before the match that ends at `offset`. */
 CFS_INLINE size_t run_before(const lzh_parser *self, size_t offset)
 {
-    return self->choices[offset] & CHOICE_AFTER_RUN ? self->nodes[offset - self->nodes[offset].length].run : 0;
+    return self->choices[offset] & CHOICE_AFTER_RUN ? self->nodes[offset - self->nodes[offset].length].run
+                                                    : 0;
 }
 
 /* Complete the node at `offset`, now that the best match to end there is known to be `length` long. */
@@ -248,7 +254,8 @@ CFS_INLINE size_t find_path(lzh_parser *self, const lzh_parse *parse)
                 rival = offer_recent(self, offset, &other, position, left);
             longest = offer_listed(self, offset, &best, position, left, longest);
             if (CFS_UNLIKELY(longest.length >= LZ_LONG_MATCH || rival.length >= LZ_LONG_MATCH)) {
-                bool rival_wins = rival.length > longest.length || (rival.length == longest.length && rank_of(best.recent, longest.distance) == LZH_RECENT);
+                bool is_recent = rank_of(best.recent, longest.distance) < LZH_RECENT;
+                bool rival_wins = rival.length >= longest.length + is_recent;
                 lz_match taken = rival_wins ? rival : longest;
                 offset += taken.length;
                 self->match_prices[offset] = best.price; /* all paths share it, so it needs no price */

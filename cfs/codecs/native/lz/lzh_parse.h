@@ -30,7 +30,7 @@ typedef struct {
     uint16_t of[LZH_CODES][HUFFMAN_MAX_SYMBOLS];
 } lzh_prices;
 
-/* LZH_BIT * 16 * log2(value), to within a hundredth of a bit; value >= 1. */
+/* log2(value) in 256ths of a bit, to within a few of them; value >= 1. */
 CFS_INLINE uint32_t lzh_fine_log2(uint32_t value)
 {
     unsigned whole = floor_log2(value);

@@ -28,7 +28,8 @@ void lzh_guess_prices(const uint8_t *src, size_t size, lzh_prices *prices)
     lzh_price_by_counts(&counts, LZH_LITERAL_CODE, prices);
     for (size_t command = 0; command < LZH_COMMANDS; command++) {
         size_t run = command / LZH_LENGTH_CLASSES, length = command % LZH_LENGTH_CLASSES;
-        prices->of[LZH_COMMAND_CODE][command] = (uint16_t)((3 + min_size(run, 4)) * LZH_BIT + length * LZH_BIT / 6);
+        prices->of[LZH_COMMAND_CODE][command] =
+            (uint16_t)((3 + min_size(run, 4)) * LZH_BIT + length * LZH_BIT / 6);
     }
     for (size_t code = LZH_SOURCE_CODE; code < LZH_CODES; code++)
         for (size_t source = 0; source < LZH_SOURCES; source++)

@@ -61,7 +61,8 @@ size_t lzh_split(const uint8_t *src, const lzh_parse *parse, size_t *ends)
         return 0;
     *last = (mark){.position = parse->start};
     const lzh_sequence *sequences_end = parse->sequences + parse->count;
-    for (lzh_parse piece = {.end = parse->start, .sequences = parse->sequences}; piece.end < parse->end; last++) {
+    for (lzh_parse piece = {.end = parse->start, .sequences = parse->sequences}; piece.end < parse->end;
+         last++) {
         piece.start = piece.end;
         piece.sequences += piece.count;
         for (piece.count = 0; piece.sequences + piece.count < sequences_end; piece.count++) {

@@ -120,7 +120,8 @@ CFS_INLINE void decode_usual(cursor *at, uint8_t *start, uint8_t *end, lz_dictio
         next += run;
 
         uint8_t *match = to + run;
-        intptr_t from = (intptr_t)match - (intptr_t)distance;
+        int64_t address = (int64_t)(uintptr_t)match - (int64_t)distance; /* cannot wrap, as a pointer might */
+        const uint8_t *from = (const uint8_t *)(uintptr_t)address;
         if (dictionary.size) { /* far distances are common here, so they take no branch */
             size_t longer = (excess + 1) >> LZSS_LENGTH_BITS, far = -(size_t)(distance == 0);
             excess += *next & -longer;
@@ -130,18 +131,18 @@ CFS_INLINE void decode_usual(cursor *at, uint8_t *start, uint8_t *end, lz_dictio
             if (!fits_usual(excess, match, last) ||
                 !copy_match_wide(start, match, distance, excess + LZSS_MIN_MATCH, dictionary))
                 break;
-        } else if (CFS_UNLIKELY(from < (intptr_t)start)) {
+        } else if (CFS_UNLIKELY(address < (int64_t)(uintptr_t)start)) {
             break;
         } else if (CFS_LIKELY(excess != LZSS_LENGTH_FULL && distance >= COPY_STEP)) {
-            memcpy(match, (uint8_t *)from, COPY_STEP);
-            memcpy(match + COPY_STEP, (uint8_t *)from + COPY_STEP, SHORT_MATCH - COPY_STEP);
+            memcpy(match, from, COPY_STEP);
+            memcpy(match + COPY_STEP, from + COPY_STEP, SHORT_MATCH - COPY_STEP);
         } else {
             if (excess == LZSS_LENGTH_FULL)
                 excess += *next++;
             if (!fits_usual(excess, match, last) || !distance)
                 break;
             if (CFS_LIKELY(distance >= COPY_STEP))
-                copy_long(match, (uint8_t *)from, excess + LZSS_MIN_MATCH);
+                copy_long(match, from, excess + LZSS_MIN_MATCH);
             else
                 repeat_wide(match, distance, excess + LZSS_MIN_MATCH);
         }
@@ -152,7 +153,8 @@ CFS_INLINE void decode_usual(cursor *at, uint8_t *start, uint8_t *end, lz_dictio
     *at = (cursor){bytes, word_at + LZSS_WORD_BYTES, to, at->run_bits};
 }
 
-CFS_INLINE int decode_block(const uint8_t *src, size_t length, uint8_t *dst, size_t size, lz_dictionary dictionary)
+CFS_INLINE int decode_block(const uint8_t *src, size_t length, uint8_t *dst, size_t size,
+                            lz_dictionary dictionary)
 {
     cursor at = {src, src + length, dst, lzss_run_bits(size, dictionary.size)};
     uint8_t *end = dst + size;
@@ -166,7 +168,8 @@ CFS_INLINE int decode_block(const uint8_t *src, size_t length, uint8_t *dst, siz
 }
 
 /* A function apart, so that the dictionary takes none of its registers. */
-__attribute__((noinline, aligned(64))) static int decode_unprimed(const uint8_t *src, size_t length, uint8_t *dst, size_t size)
+__attribute__((noinline, aligned(64))) static int decode_unprimed(const uint8_t *src, size_t length,
+                                                                  uint8_t *dst, size_t size)
 {
     if (size <= LZSS_SMALL) /* the same call, but each is compiled for its own run bits */
         return decode_block(src, length, dst, size, (lz_dictionary){0});

@@ -82,7 +82,8 @@ static bool put_path(const match_finder *finder, step *steps, lzss_writer *out, 
     }
     for (; next; next = steps[next].next) {
         size_t end = finder->start + next, length = steps[next].length;
-        if (!lzss_put(out, finder->trees.bytes + *anchor, end - length - *anchor, length, steps[next].distance))
+        if (!lzss_put(out, finder->trees.bytes + *anchor, end - length - *anchor, length,
+                      steps[next].distance))
             return false;
         *anchor = end;
     }

@@ -88,7 +88,8 @@ CFS_INLINE void insert(const suffix_trees *trees, size_t at, match_list *list)
 }
 
 /* List the matches in a dictionary for the `left` bytes at `text`, position `at` of a block. */
-CFS_INLINE void search(const suffix_trees *trees, const uint8_t *text, size_t at, size_t left, match_list *list)
+CFS_INLINE void search(const suffix_trees *trees, const uint8_t *text, size_t at, size_t left,
+                       match_list *list)
 {
     uint32_t link = *root_of(trees, text);
     for (int depth = MAX_DEPTH; link && depth; depth--) {
