@@ -9,7 +9,7 @@
 #include "lz/bytes.h"
 
 enum {
-    /* On source code, grams of 6 to 8 bytes and segments of 128 to 512 are all within 0.5%. */
+    /* On source code, grams of 6 to 8 bytes and segments of 128 to 512 are all within 0.6%. */
     GRAM = 8,
     SEGMENT = 256,
     MIN_WORTH = SEGMENT / 8,          /* a segment that shares less does not repay its place */

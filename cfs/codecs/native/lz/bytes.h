@@ -77,7 +77,7 @@ CFS_INLINE void copy_wide(uint8_t *to, const uint8_t *from, size_t length)
 }
 
 /* Copy just `length` bytes; `from` may trail `to` by as little as COPY_STEP. The C library's memcpy
- * is ten times slower on AMD processors when `to` lies a few bytes further into its page than `from`. */
+ * measured five times slower on an AMD EPYC for a long run of literals. */
 CFS_INLINE void copy_exact(uint8_t *to, const uint8_t *from, size_t length)
 {
     if (length < COPY_STEP) {
