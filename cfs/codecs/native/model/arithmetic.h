@@ -1,4 +1,4 @@
-/* Log-odds and probabilities in integers, so that every machine computes the same ones. */
+/* The models' arithmetic: odds, logarithms and hashes, in integers so that all machines agree. */
 #ifndef CFS_MODEL_ARITHMETIC_H
 #define CFS_MODEL_ARITHMETIC_H
 
@@ -11,7 +11,10 @@
 
 #define ALWAYS_INLINE static inline __attribute__((always_inline))
 
-#define GOLDEN 0x9E3779B1u /* 2^32 over the golden ratio: a product's top bits are a good hash */
+/* Odd multipliers whose products' top bits make good hashes. The first two are the golden ratio. */
+#define GOLDEN 0x9E3779B1u
+#define GOLDEN_64 0x9E3779B97F4A7C15u
+#define SCATTER 0x2545F491u
 
 extern uint16_t cfs_squash_table[2 * LOGIT_MAX + 1];
 extern uint16_t cfs_log_table[256]; /* rough_log, and 0 for 0 */

@@ -1,3 +1,3 @@
 #include "kernels.h"
 
-const cfs_kernel *const cfs_model_kernels[] = {&cfs_ppm_kernel, NULL};
+const cfs_kernel *const cfs_model_kernels[] = {&cfs_ppm_kernel, &cfs_mix_kernel, NULL};

@@ -349,7 +349,7 @@ static void *ppm_prime(const uint8_t *dictionary, size_t size)
     *primed = (ppm_primed){.dictionary = dictionary, .size = size};
     ppm_heap *heap = model.tree.heap;
     heap->used += -heap->used % (WORKSPACE_LINE / TREE_UNIT); /* new nodes must lie beyond the image */
-    if (cfs_workspace_save(model.tree.space, (size_t)heap->used * TREE_UNIT, &primed->image)) {
+    if (cfs_image_save(&primed->image, model.state, (size_t)heap->used * TREE_UNIT)) {
         free(primed);
         return NULL;
     }
@@ -358,7 +358,7 @@ static void *ppm_prime(const uint8_t *dictionary, size_t size)
 
 static void ppm_release(void *primed)
 {
-    free(((ppm_primed *)primed)->image.bytes);
+    cfs_image_free(&((ppm_primed *)primed)->image);
     free(primed);
 }
 

@@ -6,26 +6,47 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 /* Models jump about in memory, so huge pages save many TLB misses. They need this alignment. */
 #define HUGE_PAGE ((size_t)2 << 20)
-#define MAPPED_BYTES (WORKSPACE_BYTES + HUGE_PAGE)
 
 typedef struct {
     uint8_t *bytes;
     uint64_t serial; /* the image that unmarked lines equal, or 0 */
     uint8_t marks[WORKSPACE_BYTES / WORKSPACE_LINE];
-    void *mapping; /* mapped directly, since malloc may keep freed memory from the system */
 } owned_workspace;
 
 static pthread_once_t key_once = PTHREAD_ONCE_INIT;
 static pthread_key_t key;
 static int key_error;
 
+static size_t whole_pages(size_t size)
+{
+    return size + -size % (size_t)sysconf(_SC_PAGESIZE);
+}
+
+/* Memory straight from the system, since malloc may keep what is freed. NULL if there is none. */
+static uint8_t *map_memory(size_t size)
+{
+    size = whole_pages(size);
+    uint8_t *start = mmap(NULL, size + HUGE_PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (start == MAP_FAILED)
+        return NULL;
+    size_t skipped = -(uintptr_t)start % HUGE_PAGE;
+    if (skipped)
+        munmap(start, skipped);
+    munmap(start + skipped + size, HUGE_PAGE - skipped);
+#ifdef MADV_HUGEPAGE
+    madvise(start + skipped, size, MADV_HUGEPAGE); /* only a hint */
+#endif
+    return start + skipped;
+}
+
 static void destroy(void *value)
 {
     owned_workspace *owned = value;
-    munmap(owned->mapping, MAPPED_BYTES);
+    munmap(owned->bytes, WORKSPACE_BYTES);
     free(owned);
 }
 
@@ -37,18 +58,10 @@ static void create_key(void)
 static owned_workspace *create(void)
 {
     owned_workspace *owned = calloc(1, sizeof *owned);
-    if (!owned)
-        return NULL;
-    owned->mapping = mmap(NULL, MAPPED_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (owned->mapping == MAP_FAILED) {
-        free(owned);
-        return NULL;
-    }
-    owned->bytes = (uint8_t *)owned->mapping + -(uintptr_t)owned->mapping % HUGE_PAGE;
-#ifdef MADV_HUGEPAGE
-    madvise(owned->bytes, WORKSPACE_BYTES, MADV_HUGEPAGE); /* only a hint */
-#endif
-    return owned;
+    if (owned && (owned->bytes = map_memory(WORKSPACE_BYTES)))
+        return owned;
+    free(owned);
+    return NULL;
 }
 
 static owned_workspace *this_threads(void)
@@ -95,14 +108,17 @@ int cfs_workspace_open(workspace *space, const model_image *image)
     return 0;
 }
 
-int cfs_workspace_save(workspace space, size_t size, model_image *image)
+int cfs_image_save(model_image *image, const void *bytes, size_t size)
 {
     static atomic_uint_least64_t last_serial;
-    image->size = size + -size % WORKSPACE_LINE;
-    image->bytes = aligned_alloc(WORKSPACE_LINE, image->size);
+    *image = (model_image){map_memory(size), size, ++last_serial};
     if (!image->bytes)
         return CFS_NO_MEMORY;
-    memcpy(image->bytes, space.bytes, image->size);
-    image->serial = ++last_serial;
+    memcpy(image->bytes, bytes, size);
     return 0;
+}
+
+void cfs_image_free(model_image *image)
+{
+    munmap(image->bytes, whole_pages(image->size));
 }

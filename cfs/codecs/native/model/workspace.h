@@ -11,7 +11,7 @@
 #define WORKSPACE_LINE 64                  /* a cache line, the unit of marking */
 
 typedef struct {
-    uint8_t *bytes;
+    uint8_t *bytes; /* aligned to a line */
     size_t size;
     uint64_t serial; /* never reused, unlike an address */
 } model_image;
@@ -21,13 +21,13 @@ typedef struct {
     uint8_t *marks; /* 1 for each line that may differ from the image */
 } workspace;
 
-/* Give this thread's workspace, beginning with `image`; with NULL its content is the caller's to
- * set up. It is freed when the thread ends. Returns 0 or CFS_NO_MEMORY. */
+/* Give this thread's workspace, beginning with `image`; with NULL its bytes and marks are the
+ * caller's to set up. It is freed when the thread ends. Returns 0 or CFS_NO_MEMORY. */
 int cfs_workspace_open(workspace *space, const model_image *image);
 
-/* Copy the first `size` bytes, rounded up to a line, to a new image. Returns 0 or CFS_NO_MEMORY.
- * The caller frees image->bytes. */
-int cfs_workspace_save(workspace space, size_t size, model_image *image);
+/* Make an image of bytes[0, size), a whole number of lines. Returns 0 or CFS_NO_MEMORY. */
+int cfs_image_save(model_image *image, const void *bytes, size_t size);
+void cfs_image_free(model_image *image);
 
 /* Record a write to the line that holds `address`. */
 static inline void workspace_mark(workspace space, const void *address)
