@@ -2,10 +2,11 @@
 
 #include <string.h>
 
-#define BRANCH_BYTES 5   /* the opcode and a 32-bit displacement */
-#define TARGET_BITS 25   /* displacements within 16 MiB either way: their top byte is 0x00 or 0xFF */
-#define MIN_BLOCK 512    /* in less, no filter repays its byte and the trial */
-#define MIN_X86_GAIN 8   /* more repeated targets than chance gives in other data */
+#define BRANCH_BYTES 5     /* the opcode and a 32-bit displacement */
+#define TARGET_BITS 25     /* displacements within 16 MiB either way: their top byte is 0x00 or 0xFF */
+#define MIN_BLOCK 512      /* in less, no filter repays its byte and the trial */
+#define MIN_X86_GAIN 8     /* more repeated targets than chance gives in other data */
+#define RECENT_BITS 9      /* remembers the few hundred functions that most calls go to */
 #define STRIDE_PROBES 1024 /* bytes of the sample on which strides are compared */
 
 static bool is_branch(uint8_t opcode)
@@ -97,8 +98,6 @@ void cfs_filter_undo(uint8_t filter, uint8_t *data, size_t size)
         add_earlier(filter, data, data, size, +1);
 }
 
-enum { RECENT_BITS = 9 };
-
 /* Note `value` in a small cache, and return whether it was there already. */
 static bool repeats(uint32_t *recent, uint32_t value)
 {
@@ -158,21 +157,31 @@ static unsigned closest_stride(const uint8_t *sample, size_t size)
     return best;
 }
 
-static uint8_t choose_delta(const uint8_t *sample, size_t size, cfs_filter_trial trial, void *context)
+/* The difference filter that leaves the least entropy, if that is clearly less than with none.
+ * The closest stride's divisors are tried too: a steady drift can favour a multiple of the true one. */
+static uint8_t nominate_delta(const uint8_t *sample, size_t size, uint8_t *filtered)
 {
-    uint8_t filtered[CFS_FILTER_SAMPLE], best = CFS_FILTER_NONE;
-    unsigned stride = closest_stride(sample, size);
-    uint8_t candidates[] = {CFS_FILTER_DELTA8 + stride - 1, CFS_FILTER_DELTA16 + stride / 2 - 1};
+    uint8_t best = CFS_FILTER_NONE;
+    unsigned closest = closest_stride(sample, size);
     uint32_t least = entropy(sample, size);
     least -= least / 16;
-    for (unsigned i = 0; i < (stride % 2 ? 1 : 2); i++) {
-        cfs_filter_apply(candidates[i], sample, filtered, size);
-        uint32_t cost = entropy(filtered, size);
-        if (cost < least) {
-            least = cost;
-            best = candidates[i];
+    for (unsigned stride = 1; stride <= closest; stride++) {
+        uint8_t candidates[] = {CFS_FILTER_DELTA8 + stride - 1, CFS_FILTER_DELTA16 + stride / 2 - 1};
+        for (unsigned i = 0; closest % stride == 0 && i < 2 - stride % 2; i++) {
+            cfs_filter_apply(candidates[i], sample, filtered, size);
+            uint32_t cost = entropy(filtered, size);
+            if (cost < least) {
+                least = cost;
+                best = candidates[i];
+            }
         }
     }
+    return best;
+}
+
+static uint8_t choose_delta(const uint8_t *sample, size_t size, cfs_filter_trial trial, void *context)
+{
+    uint8_t filtered[CFS_FILTER_SAMPLE], best = nominate_delta(sample, size, filtered);
     if (best == CFS_FILTER_NONE || !trial)
         return best;
 
