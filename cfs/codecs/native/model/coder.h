@@ -23,7 +23,9 @@ ALWAYS_INLINE int code_bit(model_coder *coder, bool decoding, int bit, int p1)
 /* Whether the payload has run out, so that coding on would be in vain. */
 ALWAYS_INLINE bool coder_spent(const model_coder *coder, bool decoding)
 {
-    return decoding ? rc_decoder_overrun(&coder->decoder) : rc_encoder_full(&coder->encoder) && !coder->priming;
+    if (decoding)
+        return rc_decoder_overrun(&coder->decoder);
+    return rc_encoder_full(&coder->encoder) && !coder->priming;
 }
 
 #endif

@@ -18,9 +18,8 @@
 #define MATCH_RATE 200
 #define DIRECT_RATE 900
 
-_Static_assert(sizeof(mix_learned) + ((sizeof(history_line) + MATCHES * sizeof(uint32_t)) << MAX_TABLE_BITS) <=
-                   WORKSPACE_BYTES,
-               "the largest model fits the workspace");
+#define LARGEST_TABLES ((sizeof(history_line) + MATCHES * sizeof(uint32_t)) << MAX_TABLE_BITS)
+_Static_assert(sizeof(mix_learned) + LARGEST_TABLES <= WORKSPACE_BYTES, "any model fits the workspace");
 
 enum { OPTION_FILTERS, OPTION_SIMD };
 
@@ -85,7 +84,9 @@ static size_t lay_out(mix_model *model, workspace space, size_t planned)
     uint32_t *next = (uint32_t *)(model->learned + 1);
     for (int i = 0; i < MATCHES; i++, next += (size_t)1 << position_bits)
         model->positions[i] = next;
-    model->table = (history_table){.lines = (history_line *)next, .shift = 32 - line_bits, .copied = space.marks};
+    model->table.lines = (history_line *)next;
+    model->table.shift = 32 - line_bits;
+    model->table.copied = space.marks;
     return (size_t)((uint8_t *)(model->table.lines + ((size_t)1 << line_bits)) - space.bytes);
 }
 
@@ -132,7 +133,8 @@ static bool header_valid(frame_header header, const mix_primed *primed)
 {
     bool needs_period = (header.mode & MODE_PROFILE) >= PROFILE_RECORDS;
     unsigned known = MODE_PROFILE | MODE_ALPHABET | (primed ? MODE_PRIMED : 0);
-    return !(header.mode & ~known) && alphabet_of(header.mode) < ALPHABETS && needs_period == (header.period > 0);
+    return !(header.mode & ~known) && alphabet_of(header.mode) < ALPHABETS &&
+           needs_period == (header.period > 0);
 }
 
 static mix_loop *fastest_loop(void)
@@ -144,8 +146,8 @@ static mix_loop *fastest_loop(void)
     return cfs_mix_portable;
 }
 
-static ptrdiff_t encode_framed(const uint8_t *block, size_t size, uint8_t *dst, size_t capacity, frame_header header,
-                               const mix_primed *primed, mix_loop *loop)
+static ptrdiff_t encode_framed(const uint8_t *block, size_t size, uint8_t *dst, size_t capacity,
+                               frame_header header, const mix_primed *primed, mix_loop *loop)
 {
     mix_model model;
     model_coder coder = {0};
@@ -164,11 +166,12 @@ static ptrdiff_t encode_framed(const uint8_t *block, size_t size, uint8_t *dst, 
 static ptrdiff_t try_sample(const uint8_t *sample, size_t size, void *header)
 {
     uint8_t payload[2 * CFS_FILTER_SAMPLE];
-    return encode_framed(sample, size, payload, sizeof payload, *(frame_header *)header, NULL, fastest_loop());
+    frame_header plain = *(frame_header *)header;
+    return encode_framed(sample, size, payload, sizeof payload, plain, NULL, fastest_loop());
 }
 
-static ptrdiff_t mix_encode(const uint8_t *src, size_t size, uint8_t *dst, size_t capacity, const int *options,
-                            void *primed)
+static ptrdiff_t mix_encode(const uint8_t *src, size_t size, uint8_t *dst, size_t capacity,
+                            const int *options, void *primed)
 {
     frame_header header = cfs_mix_survey(src, size);
     if (options[OPTION_FILTERS])

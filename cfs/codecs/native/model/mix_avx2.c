@@ -17,7 +17,10 @@
 /* No branches: whether a context is new is as hard to predict as the data. */
 ALWAYS_INLINE uint8_t *lanes_find(history_line *line, uint8_t check)
 {
-    static const uint32_t kept[2][WAYS] = {{~0u, ~0u, ~0u, ~0u}, {~0xFFu, ~0xFF00u, ~0xFF0000u, ~0xFF000000u}};
+    static const uint32_t kept[2][WAYS] = {
+        {~0u, ~0u, ~0u, ~0u},                         /* found: every column stays */
+        {~0xFFu, ~0xFF00u, ~0xFF0000u, ~0xFF000000u}, /* taken over: its column is cleared */
+    };
     __m128i top = _mm_loadl_epi64((const __m128i *)line);
     __m128i uses = _mm_unpacklo_epi8(_mm_srli_epi64(top, 32), _mm_set_epi32(0, 0, -1, 0x01010101));
     __m128i found = _mm_and_si128(_mm_cmpeq_epi8(top, _mm_set1_epi8((char)check)), _mm_cvtsi32_si128(-1));

@@ -137,7 +137,8 @@ ALWAYS_INLINE mix_contexts binary_contexts(const mix_past *past, uint32_t follow
 }
 
 /* Tables and bitmaps: the neighbours in the rows above, named by the compass. */
-ALWAYS_INLINE mix_contexts record_contexts(const mix_past *past, const uint8_t *block, size_t at, size_t period)
+ALWAYS_INLINE mix_contexts record_contexts(const mix_past *past, const uint8_t *block, size_t at,
+                                           size_t period)
 {
     enum { NARROW = 32 }; /* in so short a record, the place says more than the byte above */
     uint32_t four = (uint32_t)past->bytes, w = four & 0xFF, place = (uint32_t)(at % period);
@@ -160,7 +161,8 @@ ALWAYS_INLINE int sample_behind(const uint8_t *block, size_t at, size_t distance
 }
 
 /* Rows of little-endian 16-bit samples: guesses from the neighbours, at several precisions. */
-ALWAYS_INLINE mix_contexts sample_contexts(const mix_past *past, const uint8_t *block, size_t at, size_t period)
+ALWAYS_INLINE mix_contexts sample_contexts(const mix_past *past, const uint8_t *block, size_t at,
+                                           size_t period)
 {
     size_t start = at & ~(size_t)1;
     int w = sample_behind(block, start, 2), n = sample_behind(block, start, period);
@@ -186,10 +188,15 @@ ALWAYS_INLINE mix_contexts contexts_for(const mix_model *model, const mix_past *
                                         size_t at)
 {
     uint32_t followers = model->learned->followers[past->bytes & 0xFF];
-    mix_contexts contexts = model->profile == PROFILE_TEXT      ? text_contexts(past, followers, block, at)
-                            : model->profile == PROFILE_BINARY  ? binary_contexts(past, followers)
-                            : model->profile == PROFILE_RECORDS ? record_contexts(past, block, at, model->period)
-                                                                : sample_contexts(past, block, at, model->period);
+    mix_contexts contexts;
+    if (model->profile == PROFILE_TEXT)
+        contexts = text_contexts(past, followers, block, at);
+    else if (model->profile == PROFILE_BINARY)
+        contexts = binary_contexts(past, followers);
+    else if (model->profile == PROFILE_RECORDS)
+        contexts = record_contexts(past, block, at, model->period);
+    else
+        contexts = sample_contexts(past, block, at, model->period);
     contexts.previous = (uint8_t)past->bytes;
     for (uint32_t lane = 0; lane < LANES; lane++) /* the lanes share one table */
         contexts.hashes[lane] = join(contexts.hashes[lane] * SCATTER, lane);

@@ -53,7 +53,8 @@ ALWAYS_INLINE void find_slots(const mix_model *model, mix_byte *work)
     }
 }
 
-ALWAYS_INLINE void gather_estimates(mix_learned *learned, const mix_byte *work, size_t row, mix_decision *step)
+ALWAYS_INLINE void gather_estimates(mix_learned *learned, const mix_byte *work, size_t row,
+                                    mix_decision *step)
 {
     for (int i = 0; i < HASHED; i++) {
         step->histories[i] = work->slots[i][row * WAYS];
@@ -107,8 +108,8 @@ ALWAYS_INLINE void learn(mix_learned *learned, mix_byte *work, size_t row, mix_d
 {
     int target = -bit & (int)(RC_PROB_ONE - 1), round_up = -bit & ((1 << REFINE_RATE) - 1);
     *step->point = (uint16_t)(*step->point + ((target - *step->point + round_up) >> REFINE_RATE));
-    int error = target - step->mixed;
-    lanes_train(step->inputs, step->sets, (int16_t)((error * work->rate + (1 << STEP_SHIFT) / 2) >> STEP_SHIFT));
+    int scaled_error = ((target - step->mixed) * work->rate + (1 << STEP_SHIFT) / 2) >> STEP_SHIFT;
+    lanes_train(step->inputs, step->sets, (int16_t)scaled_error);
 
     lanes_learn(step->estimates, bit);
     for (int i = HASHED; i < LANES; i++)
@@ -162,7 +163,8 @@ ALWAYS_INLINE void begin_byte(const mix_model *model, const mix_past *past, mix_
     work->rate = SETTLED_RATE + (int)(YOUTH_RATE * YOUTH_BYTES / (YOUTH_BYTES + model->learned->age++));
 }
 
-ALWAYS_INLINE void code_block(mix_model model, model_coder *shared, bool decoding, uint8_t *block, size_t size)
+ALWAYS_INLINE void code_block(mix_model model, model_coder *shared, bool decoding, uint8_t *block,
+                              size_t size)
 {
     model_coder coder = *shared; /* local copies, which the compiler knows that no byte store changes */
     mix_past past = {0};

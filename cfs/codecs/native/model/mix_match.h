@@ -23,7 +23,8 @@ typedef struct {
 
 ALWAYS_INLINE uint32_t *match_slot(const mix_model *model, const mix_past *past, int which)
 {
-    return &model->positions[which][hash_bytes(past->bytes, match_rules[which].hashed) >> model->position_shift];
+    uint32_t hash = hash_bytes(past->bytes, match_rules[which].hashed);
+    return &model->positions[which][hash >> model->position_shift];
 }
 
 /* How many bytes before `position` equal the latest ones; 0 too near the start of either buffer. */

@@ -217,7 +217,8 @@ ALWAYS_INLINE unsigned code_surprise(ppm_model *model, model_coder *coder, bool 
 }
 
 /* Code `*byte` as the first of a new tree. The root is its own suffix. */
-ALWAYS_INLINE void code_first(ppm_model *model, model_coder *coder, bool decoding, uint8_t *byte, uint32_t link)
+ALWAYS_INLINE void code_first(ppm_model *model, model_coder *coder, bool decoding, uint8_t *byte,
+                              uint32_t link)
 {
     const ppm_tree *tree = &model->tree;
     if (model->context) /* the new tree overwrites any image */
@@ -233,7 +234,8 @@ ALWAYS_INLINE void code_first(ppm_model *model, model_coder *coder, bool decodin
 }
 
 /* Code `*byte`. `link` is to the text after it. */
-ALWAYS_INLINE void code_byte(ppm_model *model, model_coder *coder, bool decoding, uint8_t *byte, uint32_t link)
+ALWAYS_INLINE void code_byte(ppm_model *model, model_coder *coder, bool decoding, uint8_t *byte,
+                             uint32_t link)
 {
     const ppm_tree *tree = &model->tree;
     ppm_odds *odds = &model->state->odds;
@@ -260,7 +262,8 @@ ALWAYS_INLINE void code_byte(ppm_model *model, model_coder *coder, bool decoding
 }
 
 /* Code the model's block, which is written only when decoding. Stops early if the coder is spent. */
-ALWAYS_INLINE void code_block(ppm_model *shared, model_coder *coder, bool decoding, uint8_t *block, size_t size)
+ALWAYS_INLINE void code_block(ppm_model *shared, model_coder *coder, bool decoding, uint8_t *block,
+                              size_t size)
 {
     _Alignas(16) uint8_t allowed[256];
     ppm_model model = *shared; /* a local copy, which the compiler knows that no byte store changes */
@@ -299,13 +302,12 @@ static ptrdiff_t try_sample(const uint8_t *sample, size_t size, void *primed)
     return encode_stream(sample, size, payload, sizeof payload, PPM_MAX_ORDER, primed);
 }
 
-static ptrdiff_t ppm_encode(const uint8_t *src, size_t size, uint8_t *dst, size_t capacity, const int *options,
-                            void *primed)
+static ptrdiff_t ppm_encode(const uint8_t *src, size_t size, uint8_t *dst, size_t capacity,
+                            const int *options, void *primed)
 {
-    frame_header header = {
-        .mode = primed ? PRIMED_ORDER : (uint8_t)options[OPTION_ORDER],
-        .filter = options[OPTION_FILTERS] ? cfs_filter_choose(src, size, try_sample, primed) : CFS_FILTER_NONE,
-    };
+    frame_header header = {.mode = primed ? PRIMED_ORDER : (uint8_t)options[OPTION_ORDER]};
+    if (options[OPTION_FILTERS])
+        header.filter = cfs_filter_choose(src, size, try_sample, primed);
     ptrdiff_t start = frame_write(header, dst, capacity);
     if (start < 0)
         return start;

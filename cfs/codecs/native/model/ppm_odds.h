@@ -75,7 +75,8 @@ ALWAYS_INLINE ppm_weight *pair_weight(ppm_weight *pairs, ppm_past past, uint8_t 
 }
 
 /* Is it the only symbol that this context has seen? */
-ALWAYS_INLINE ppm_question ask_alone(ppm_odds *odds, const ppm_tree *tree, const ppm_node *node, ppm_past past)
+ALWAYS_INLINE ppm_question ask_alone(ppm_odds *odds, const ppm_tree *tree, const ppm_node *node,
+                                     ppm_past past)
 {
     const ppm_node *suffix = tree_at(tree, node->suffix);
     unsigned support = suffix->lead == node->lead ? 1 + at_most(level(suffix->count / 4), 14) : 0;

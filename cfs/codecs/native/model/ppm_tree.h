@@ -219,7 +219,8 @@ ALWAYS_INLINE unsigned tree_share(const ppm_node *node, unsigned count)
 }
 
 /* Add a symbol that the node lacks. It inherits a count from its `share` where it was found. */
-ALWAYS_INLINE void tree_add(const ppm_tree *tree, ppm_node *node, uint8_t symbol, unsigned share, uint32_t link)
+ALWAYS_INLINE void tree_add(const ppm_tree *tree, ppm_node *node, uint8_t symbol, unsigned share,
+                            uint32_t link)
 {
     unsigned length = node->others;
     if (!length) /* an unbroken run overstates the lead, now that it has a rival */
