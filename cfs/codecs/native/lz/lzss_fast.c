@@ -71,6 +71,16 @@ CFS_INLINE bool find_match(position_table table, const uint8_t *src, size_t last
     return false;
 }
 
+/* The length of a match whose first four bytes are known to agree; left >= TAIL. The next probe waits
+ * for this, and one word's comparison, which settles most matches, is ready sooner than a vector's. */
+CFS_INLINE size_t match_length(const uint8_t *text, const uint8_t *earlier, size_t left)
+{
+    uint64_t difference = load_le64(text + 4) ^ load_le64(earlier + 4);
+    if (CFS_LIKELY(difference))
+        return 4 + (unsigned)__builtin_ctzll(difference) / 8;
+    return 12 + common_length_wide(text + 12, earlier + 12, left - 12);
+}
+
 /* How many of the bytes before `at` and `from` agree, up to 7. */
 CFS_INLINE size_t common_before(const uint8_t *src, size_t at, size_t from)
 {
@@ -86,7 +96,7 @@ CFS_INLINE ptrdiff_t encode_with(position_table table, const uint8_t *src, size_
     size_t anchor = 0, at = 1, from, last = size > TAIL ? size - TAIL : 0;
     memset(table.slots, 0, sizeof *table.slots << table.bits);
     while (find_match(table, src, last, &at, &from)) {
-        size_t end = at + common_length_wide(src + at, src + from, size - at), distance = at - from;
+        size_t end = at + match_length(src + at, src + from, size - at), distance = at - from;
         if (size > LZSS_NEAR && CFS_UNLIKELY(distance >= LZSS_NEAR) && end - at < MIN_FAR_MATCH) {
             at += 2;
             continue;
