@@ -21,6 +21,7 @@ COMMANDS = {
     "mount": "mount a store on a folder, making the store if need be",
     "umount": "unmount, returning once all is on disk",
     "init": "make an empty store",
+    "import": "copy a folder into a store, with no mount",
     "stats": "show what a volume holds and what it takes",
     "recompress": "shrink a volume now",
     "daemon": "shrink a volume whenever the machine is idle",

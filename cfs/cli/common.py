@@ -28,6 +28,15 @@ def require_codec(name: str | None) -> None:
         raise CfsError(str(error)) from None
 
 
+def block_size(text: str) -> int:
+    from ..config.units import parse_size
+
+    try:
+        return parse_size(text)
+    except CfsError as error:
+        raise CfsError(f"--block-size: {error}") from None
+
+
 def print_json(report: object) -> None:
     import json
 

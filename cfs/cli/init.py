@@ -20,12 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..config.units import parse_size
-    from ..errors import CfsError
     from ..store.store import create
 
-    try:
-        block_size = parse_size(args.block_size)
-    except CfsError as error:
-        raise CfsError(f"--block-size: {error}") from None
-    create(args.store, block_size, args.config or "default")
+    create(args.store, common.block_size(args.block_size), args.config or "default")

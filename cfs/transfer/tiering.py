@@ -1,0 +1,89 @@
+"""`cfs import --codec`: recompressing in rounds as files come in, so that few are ever on the disk as lzss."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+from .. import codecs
+from ..errors import Damaged
+from ..recompress import link, passes, training
+from ..recompress.policy import Orders
+from ..recompress.worker import Worker
+from ..store.store import Store
+from . import sampling, source
+
+_PACKS_A_ROUND = 2
+_SAMPLED_BLOCKS = 4000
+_SAMPLED_BYTES = 24 << 20
+
+
+class Tiering:
+    def __init__(self, store: Store, top: Path, codec: str, pace: Callable[[], int]) -> None:
+        """`pace` is as a `Worker` takes it."""
+        self._store = store
+        self._link = link.in_process(store)
+        self._top = top
+        self._orders = Orders(now=True, codec=codec)
+        self._codec = codecs.spec_of(codec)
+        self._pace = pace
+        self._waiting: set[int] = set()
+        self._waiting_bytes = 0
+        self._trained = False
+
+    def wrote(self, ino: int, size: int) -> None:
+        self._waiting.add(ino)
+        self._waiting_bytes += size
+        if self._waiting_bytes >= _PACKS_A_ROUND * self._store.config.store.pack_size:
+            self._round()
+
+    def finish(self, bar: passes.Bar) -> None:
+        """Do what `cfs recompress --codec` would, which takes in what a stopped import left as well."""
+        self._store.commit()
+        if self._trained:
+            self._link.call("remember", trained_after=self._store.index.fact("ingested") * 3 // 2)
+        passes.recompress(self._link, self._worker(), [], bar)
+        self._link.call("tidy", zeal="thorough")
+
+    def _worker(self) -> Worker:
+        return Worker(self._link, self._orders, pace=self._pace)
+
+    def _round(self) -> None:
+        store = self._store
+        store.commit()
+        if not self._trained and self._codec.takes_dictionary and store.config.dictionaries.enabled:
+            self._train()
+        worker = self._worker()
+        worker.run(worker.plan(filter(None, map(store.index.tree.inode, sorted(self._waiting)))))
+        self._waiting, self._waiting_bytes = set(), 0
+        store.commit()
+        store.upkeep.tend()
+
+    def _train(self) -> None:
+        """Train on the whole source: what has come in so far may be nothing like the rest."""
+        store = self._store
+        reservoir = sampling.Reservoir(_SAMPLED_BLOCKS, store.block_size)
+        for entry in source.Walk(self._top):
+            self._pace()
+            for part in sampling.data_ranges(entry, store.block_size):
+                reservoir.offer(entry.place, part)
+        samples, looked_at, size, fast = [], 0, 0, codecs.get("lzss")
+        for pick in reservoir:
+            if size >= _SAMPLED_BYTES:
+                break
+            looked_at += 1
+            sample = sampling.read_pick(self._top, pick, training.SAMPLE_SIZE)
+            if sample.strip(b"\0") and fast.encode_within(sample, len(sample) - 1):
+                samples.append(sample)
+                size += len(sample)
+        held = []
+        for number in store.blocks.dictionaries.numbers():
+            with contextlib.suppress(Damaged):
+                held.append(store.blocks.dictionaries.content(number))
+        population = reservoir.blocks * len(samples) // max(1, looked_at)
+        for content in training.choose(
+            samples, population, self._codec.name, store.config.dictionaries, held, self._pace
+        ):
+            self._link.call("add_dictionary", content)
+        self._trained = True
