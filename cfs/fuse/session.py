@@ -69,9 +69,9 @@ def run(store: Path, point: Path, options: Options, serve: drivers.Serve, ready:
 
         def mounted() -> None:
             log.info("mounted %s on %s", printable(store), printable(point))
+            ready()  # first, since the daemon inherits the log that this switches to
             if options.recompress and not options.read_only:
                 supervisor.start()
-            ready()
 
         os.chdir("/")
         gc.freeze()

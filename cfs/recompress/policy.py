@@ -13,12 +13,13 @@ from ..config.policy import NEVER
 from ..store.blocks import FAST_CODECS
 from ..store.index import Index
 from ..store.index.hints import FileBlock
-from ..store.model import POLICY_XATTR, ROOT, Inode
+from ..store.model import POLICY_XATTR, ROOT, BlockRef, Inode
 from ..store.paths import Paths
 
 _FIRST_PAPER_ID = 32
 _RANKS = {"raw": 0, "lzss": 1, "lzss-max": 2, "lzh": 3, "ppm": 5, "mix": 6}
 _PAPER_RANK = 4
+_SMALL_BLOCK = 4096
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Verdict(NamedTuple):
 def rank(codec: int) -> int:
     """Order codecs from fast to dense."""
     return _RANKS.get(codecs.name_of(codec), _PAPER_RANK)
+
+
+def is_incompressible(ref: BlockRef) -> bool:
+    """A small block that is stored raw may only be too short to learn from, which a dictionary mends."""
+    return ref.codec == codecs.RAW and ref.size >= _SMALL_BLOCK
 
 
 def attempt_bit(codec: codecs.Spec, primed: bool) -> int:
@@ -115,7 +121,7 @@ class Policy:
             return file.pinned, True, None
         if now < file.hot_until and ref.codec not in FAST_CODECS:
             return hot.codec, True, file.hot_until
-        if not tiers or (ref.codec == codecs.RAW and block.tried):
+        if not tiers or (is_incompressible(ref) and block.tried):
             return None, False, None
         if now < file.hot_until:
             is_fast = codecs.spec_of(tiers[0].codec).id in FAST_CODECS

@@ -46,13 +46,15 @@ class Shift:
 
     def work(self) -> None:
         """Do all that is due, pausing whenever the volume or the machine is wanted."""
-        changed = 0
+        hints, changed = self._store.index.hints, 0
         self._activity = "working"
-        while self._store.index.hints.due(time.time(), 1):
+        visited: set[int] = set()  # so that a file that keeps changing can't put off the tidying for ever
+        while due := [row for row in hints.due(time.time(), _BUCKETS_AT_ONCE) if row[0] not in visited]:
             self.pace()
             worker = Worker(self._link, Orders(), pace=self.pace)
-            for bucket, gain in self._store.index.hints.due(time.time(), _BUCKETS_AT_ONCE):
+            for bucket, gain in due:
                 self._visit(worker, bucket, gain)
+                visited.add(bucket)
             if worker.summary.blocks_changed:
                 changed += worker.summary.blocks_changed
                 self._link.call("commit")
@@ -60,8 +62,8 @@ class Shift:
             self.pace()
             self._link.call("tidy", zeal="idle")
             log.info("recompressed %d blocks of %s", changed, printable(self._store.path))
-        due = self._scrub_due()
-        if due is not None and due <= time.time():
+        scrub_due = self._scrub_due()
+        if scrub_due is not None and scrub_due <= time.time():
             self._scrub()
         self._store.disk.close_readers()
         self._report("idle", "nothing is due")

@@ -12,7 +12,7 @@ from ..codecs.training import train
 from ..config import DictionaryConfig
 from ..store.ingest import cores
 
-SAMPLE_SIZE = 64 << 10
+SAMPLE_SIZE = 32 << 10
 """Of the start of each block: by its end a codec has learnt from the block itself."""
 
 _HELD_OUT = 8  # one sample in this many is kept from training

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import logging
 import stat
 import time
@@ -21,12 +22,12 @@ from ..store.records import HEADER_SIZE, Record
 from . import training
 from .encoder import Encoded, Encoder, WrongEncoding
 from .link import Link
-from .policy import Orders, Policy, Step, attempt_bit
+from .policy import Orders, Policy, Step, attempt_bit, is_incompressible
 
 log = logging.getLogger(__name__)
 
 _SAMPLED_BLOCKS = 4000
-_SAMPLED_BYTES = 24 << 20
+_SAMPLED_BYTES = 16 << 20
 _LEAST_NEW_DATA = 256 << 10  # before training is tried again
 _EXPECTED_GAIN = 0.2  # of a record's length, from one tier to the next
 _TRIAL_IDS = 1 << 20  # for the dictionaries of a dry run, beyond any that a store can hold
@@ -153,18 +154,21 @@ class Worker:
     def _sample(self) -> tuple[list[bytes], int]:
         """Return the starts of some blocks that a new dictionary could serve, and how many such there are."""
         index = self._store.index
-
-        def could_use(codec: int, dictionary: int) -> bool:
-            return codec != codecs.RAW and (self._orders.retrain or not dictionary)
-
+        drawn = index.hints.sample(index.seq * 0x9E3779B97F4A7C15 % (1 << 63), _SAMPLED_BLOCKS)
+        suitable = [
+            ref
+            for ref in drawn
+            if not is_incompressible(ref) and (self._orders.retrain or not ref.dictionary)
+        ]
         samples, size = [], 0
-        for ref in index.hints.sample(index.seq * 0x9E3779B97F4A7C15 % (1 << 63), _SAMPLED_BLOCKS):
-            if could_use(ref.codec, ref.dictionary) and size < _SAMPLED_BYTES:
-                self._pace()
-                with contextlib.suppress(Damaged):
-                    samples.append(self._store.blocks.get(ref.key, ref)[: training.SAMPLE_SIZE])
-                    size += len(samples[-1])
-        return samples, sum(tally.blocks for tally in index.layout.tallies() if could_use(*tally[:2]))
+        for ref in itertools.takewhile(lambda _: size < _SAMPLED_BYTES, suitable):
+            self._pace()
+            with contextlib.suppress(Damaged):
+                samples.append(self._store.blocks.get(ref.key, ref)[: training.SAMPLE_SIZE])
+                size += len(samples[-1])
+        return samples, sum(tally.blocks for tally in index.layout.tallies()) * len(suitable) // max(
+            1, len(drawn)
+        )
 
     def _encode(self, job: Job) -> tuple[Record, Encoded | None]:
         ref, blocks = job.block.ref, self._store.blocks
