@@ -23,6 +23,7 @@ def run(args: argparse.Namespace) -> None:
 
     from .. import mounts
     from ..config import Config
+    from ..recompress.service import NO_DAEMON
     from ..store import control, statistics, target
 
     path = target.locate(args.target).store
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
     try:
         status = control.ask(path, "status")
     except control.WriterGone:
-        status = {"mount_pid": None, "daemon": {"state": "off", "pid": None}}
+        status = {"mount_pid": None, "daemon": NO_DAEMON}
     mount = mounts.of(path)
     report["mount_point"] = printable(mount.point) if mount else None
     report |= {key: status[key] for key in ("mount_pid", "daemon")}
@@ -54,7 +55,7 @@ def _show(report: dict[str, Any]) -> None:
         ("stored", f"{size(stored)} ({ratio(report['logical_bytes'], stored)})"),
         ("saved by sharing", size(report["shared_bytes"])),
         ("reclaimable", size(report["reclaimable_bytes"])),
-        ("daemon", daemon["state"] + (f": {daemon['reason']}" if daemon.get("reason") else "")),
+        ("daemon", daemon["state"] + (f": {daemon['reason']}" if daemon["reason"] else "")),
     ]
     if report["scrub_problems"]:
         rows.append(("last scrub", f"found {report['scrub_problems']} problems; run cfs fsck"))

@@ -21,6 +21,7 @@ from ..text import describe
 from ..volume import Volume
 
 _ZEALS = {"idle": compaction.IDLE, "thorough": compaction.THOROUGH, "purge": compaction.PURGE}
+NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
 _FACTS = {"trained_after", "scrubbed_at", "scrub_problems"}
 
 
@@ -46,7 +47,7 @@ class Service:
         self._calm = threading.Condition()
         self._closed = threading.Event()
         self._failure: str | None = None
-        self._daemon: dict[str, Any] = {"state": "off", "pid": None}
+        self._daemon: dict[str, Any] = NO_DAEMON
         self._swapped: set[int] = set()
         self.leaving = False
         self.wanted = threading.Event()
@@ -109,9 +110,7 @@ class Service:
             "mount_point": os.fspath(self._point) if self._point else None,
             "quiet_for": time.monotonic() - self._volume.state.last_used if self._volume else None,
             "commits": self._store.committer.count,
-            "daemon": self._daemon
-            if pid and os.path.exists(f"/proc/{pid}")
-            else {"state": "off", "pid": None},
+            "daemon": self._daemon if pid and os.path.exists(f"/proc/{pid}") else NO_DAEMON,
         }
 
     def _do_report(self, state: str, pid: int, reason: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import logging
 import stat
 import time
@@ -161,7 +160,9 @@ class Worker:
             if not is_incompressible(ref) and (self._orders.retrain or not ref.dictionary)
         ]
         samples, size = [], 0
-        for ref in itertools.takewhile(lambda _: size < _SAMPLED_BYTES, suitable):
+        for ref in suitable:
+            if size >= _SAMPLED_BYTES:
+                break
             self._pace()
             with contextlib.suppress(Damaged):
                 samples.append(self._store.blocks.get(ref.key, ref)[: training.SAMPLE_SIZE])
