@@ -91,6 +91,12 @@ def test_earlier_blocks_leave_no_trace_in_a_primed_model(name: str) -> None:
     assert primed.encode(UNSEEN) == expected
 
 
+def test_ppm_primes_with_the_end_of_a_large_dictionary() -> None:
+    end = DICTIONARY.rjust(384 << 10, b"#")
+    whole = codecs.get("ppm", dictionary=samples.text(50_000) + end)
+    assert whole.encode(UNSEEN) == codecs.get("ppm", dictionary=end).encode(UNSEEN)
+
+
 def test_ppm_starts_afresh_when_its_memory_is_full() -> None:
     primed = codecs.get("ppm", dictionary=DICTIONARY, filters=0)
     expected = primed.encode(UNSEEN)

@@ -8,6 +8,9 @@
 
 #define PRIMED_ORDER 0 /* in a header: a dictionary's tree is built once, so at the highest order */
 
+/* Source code takes about 40 bytes of tree a byte, so more would leave a block too little room. */
+#define MOST_PRIMED ((size_t)384 << 10)
+
 enum { OPTION_ORDER, OPTION_FILTERS };
 
 /* The model apart from the tree's nodes. It lies at the start of the workspace, before them. */
@@ -341,6 +344,10 @@ static int ppm_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t si
 
 static void *ppm_prime(const uint8_t *dictionary, size_t size)
 {
+    if (size > MOST_PRIMED) {
+        dictionary += size - MOST_PRIMED;
+        size = MOST_PRIMED;
+    }
     ppm_model model;
     ppm_primed *primed = malloc(sizeof *primed);
     if (!primed || open_model(&model, NULL, PPM_MAX_ORDER, dictionary)) {
