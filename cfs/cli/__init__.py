@@ -22,6 +22,9 @@ COMMANDS = {
     "umount": "unmount, returning once all is on disk",
     "init": "make an empty store",
     "import": "copy a folder into a store, with no mount",
+    "export": "copy a store's files out, even past damage",
+    "estimate": "say what a folder would take in a store",
+    "du": "show what files and folders take",
     "stats": "show what a volume holds and what it takes",
     "recompress": "shrink a volume now",
     "daemon": "shrink a volume whenever the machine is idle",
@@ -30,6 +33,8 @@ COMMANDS = {
 }
 
 _EXAMPLES = """examples:
+  cfs estimate ~/old              see what a folder would shrink to
+  cfs import ~/old ~/work.cfs     copy it into a store
   cfs mount ~/work.cfs ~/work     use ~/work like any folder
   cfs stats ~/work                see what it saves
   cfs umount ~/work

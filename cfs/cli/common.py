@@ -30,11 +30,15 @@ def require_codec(name: str | None) -> None:
 
 def block_size(text: str) -> int:
     from ..config.units import parse_size
+    from ..store.store import BLOCK_SIZES
 
     try:
-        return parse_size(text)
+        count = parse_size(text)
     except CfsError as error:
         raise CfsError(f"--block-size: {error}") from None
+    if count not in BLOCK_SIZES:
+        raise CfsError(f"--block-size: a block size is a power of two from 4K to 4M, not {count} bytes")
+    return count
 
 
 def print_json(report: object) -> None:

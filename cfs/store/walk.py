@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .index import Index
-from .model import Inode
+from .model import ROOT, Inode
 
 
 class Place:
@@ -70,3 +70,11 @@ class Walk:
             self._seen.add(inode.ino)
             self._open.append((visit, sorted(self._tree.children(inode.ino).items(), reverse=True)))
         return visit
+
+
+def find(index: Index, path: bytes) -> Inode | None:
+    """Return the inode at a path from the volume's root, following no symlinks."""
+    ino = ROOT
+    for name in path.split(b"/"):
+        ino = ino if name in (b"", b".") else index.tree.child(ino, name)
+    return index.tree.inode(ino)

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 
 from ..errors import CfsError
+from ..store.walk import Place
 
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _HELD = 16  # descriptors; the folders above them are found again through `..`
@@ -29,6 +30,16 @@ def pinned(folder: int, name: bytes) -> Iterator[str]:
     """Give a path that leads to what a name is now, and no further if that is a symlink. Nothing is opened."""
     with closing(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder)) as descriptor:
         yield f"/proc/self/fd/{descriptor}"
+
+
+@contextlib.contextmanager
+def reach(top: int, place: Place) -> Iterator[int]:
+    """Give a descriptor, good for finding names in it, of a folder below `top`."""
+    with closing(os.dup(top)) as folder:
+        for name in place.names():
+            with closing(os.open(name, FOLDER | os.O_PATH, dir_fd=folder)) as inner:
+                os.dup2(inner, folder, inheritable=False)
+        yield folder
 
 
 class Descent:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from pathlib import Path
 
 from .. import mounts
@@ -16,11 +14,8 @@ from ..text import printable
 from ..volume import Volume
 from . import interrupts
 from .importer import Importer
-from .report import Report
+from .report import Bars, Report
 from .tiering import Tiering
-
-Bars = Callable[[str, int | None], AbstractContextManager[Callable[[int], object]]]
-"""Given a label and the bytes to go through, gives a function to tell of those that are done."""
 
 
 def prepare(top: Path, name: StrPath, block_size: int | None, config: StrPath | None) -> Path:
@@ -40,7 +35,7 @@ def prepare(top: Path, name: StrPath, block_size: int | None, config: StrPath | 
     elif path.is_dir() and not opening.is_vacant(path):
         raise CfsError(f"{shown} holds files but is not a store; give a new or empty folder as STORE")
     else:
-        create(path, DEFAULT_BLOCK_SIZE if block_size is None else block_size, config or "default")
+        create(path, block_size or DEFAULT_BLOCK_SIZE, config or "default")
     return path
 
 

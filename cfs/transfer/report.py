@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import stat
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..store.walk import Place
+
+Bars = Callable[[str, int | None], AbstractContextManager[Callable[[int], object]]]
+"""Given a label and the bytes to go through, gives a function to tell of those that are done."""
 
 
 class Problem(NamedTuple):
@@ -37,3 +41,8 @@ class Report:
 
     def fail(self, place: Place, cause: str) -> None:
         self.problems.append(Problem(place.path(), cause))
+
+
+@dataclass
+class ExportReport(Report):
+    owners_not_kept: int = 0

@@ -1,69 +1,73 @@
-"""A fair sample of the blocks that a tree would be cut into, in one walk and bounded memory."""
+"""Fair samples of the blocks that a surveyed tree would be cut into."""
 
 from __future__ import annotations
 
-import contextlib
-import heapq
 import os
 import random
-import stat
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ..store.walk import Place
-from . import source
-from .descent import FOLDER, closing
+from .. import codecs
+from ..recompress.training import SAMPLE_SIZE
+from .survey import Part, Survey
 
 
 class Pick(NamedTuple):
-    place: Place
+    part: Part
     offset: int
-    size: int
+    blocks: float
+    """How many of the tree's it stands for."""
 
 
-def read_pick(top: Path, pick: Pick, most: int) -> bytes:
+def read(survey: Survey, part: Part, offset: int, most: int) -> bytes:
     """Return the start of a block, or nothing if it can't be read."""
-    *folders, name = pick.place.names()
-    with contextlib.suppress(OSError), closing(os.open(top, FOLDER)) as folder:
-        for step in folders:
-            with closing(os.open(step, FOLDER, dir_fd=folder)) as inner:
-                os.dup2(inner, folder, inheritable=False)
-        with closing(source.open_file(folder, name)) as file:
-            return os.pread(file, min(most, pick.size), pick.offset)
-    return b""
+    try:
+        with survey.opened(part.place) as file:
+            return os.pread(file, min(most, survey.block_size, part.stop - offset), offset)
+    except OSError:
+        return b""
 
 
-def data_ranges(entry: source.Entry, block_size: int) -> list[range]:
-    """Return the parts of an entry that would be stored. Only a large file with holes has to be opened."""
-    status = entry.status
-    if not stat.S_ISREG(status.st_mode) or not status.st_size:
-        return []
-    if status.st_size > block_size and source.is_sparse(status):
-        with contextlib.suppress(OSError), closing(source.open_file(entry.folder, entry.place.name)) as file:
-            return list(source.data_ranges(file, status, block_size))
-        return []
-    return [range(status.st_size)]
+def picks(survey: Survey, count: int, cost: Callable[[int], int]) -> Iterator[Pick]:
+    """Yield up to `count` blocks, each with a chance in proportion to the `cost` of its size.
+
+    They are spread evenly over the files in order of extension and size, so each kind gets its share.
+    """
+    block_size, rng = survey.block_size, random.Random(count)
+
+    def length(part: Part) -> float:
+        whole, rest = divmod(part.stop - part.start, block_size)
+        return part.weight * (whole * cost(block_size) + (cost(rest) if rest else 0))
+
+    step = sum(map(length, survey.parts)) / count
+    point = step * rng.random()
+    for part in sorted(survey.parts, key=lambda part: (part.place.name.partition(b".")[2], part.stop)):
+        hits: dict[int, int] = {}
+        end = length(part)
+        while point < end:
+            offset = part.start + int(point / part.weight / cost(block_size)) * block_size
+            hits[offset] = hits.get(offset, 0) + 1
+            point += step
+        point -= end
+        for offset, times in hits.items():
+            if offset < part.stop:
+                yield Pick(part, offset, times * step / cost(min(block_size, part.stop - offset)))
 
 
-class Reservoir:
-    """Keeps the blocks that draw the lowest numbers. Each has the same chance, whatever its size."""
-
-    def __init__(self, most: int, block_size: int) -> None:
-        self._most = most
-        self._block_size = block_size
-        self._random = random.Random(0)
-        self._heap: list[tuple[float, int, Pick]] = []
-        self.blocks = 0
-
-    def offer(self, place: Place, part: range) -> None:
-        for offset in part[:: self._block_size]:
-            self.blocks += 1
-            draw = -self._random.random()
-            if len(self._heap) < self._most or draw > self._heap[0][0]:
-                item = draw, self.blocks, Pick(place, offset, min(self._block_size, part.stop - offset))
-                (heapq.heappush if len(self._heap) < self._most else heapq.heapreplace)(self._heap, item)
-
-    def __iter__(self) -> Iterator[Pick]:
-        """Yield them in random order, so that the first few are a fair sample too."""
-        return (pick for _, _, pick in sorted(self._heap, reverse=True))
+def for_training(survey: Survey, count: int, most_bytes: int) -> tuple[list[bytes], int]:
+    """Return the starts of blocks that a dictionary could serve, and how many such the tree has."""
+    chosen = list(picks(survey, count, lambda size: 1))
+    random.Random(0).shuffle(chosen)
+    fast = codecs.get("lzss")
+    samples: dict[bytes, None] = {}
+    size = looked_at = 0
+    for pick in chosen:
+        if size >= most_bytes:
+            break
+        looked_at += 1
+        sample = read(survey, pick.part, pick.offset, SAMPLE_SIZE)
+        if sample not in samples and sample.strip(b"\0") and fast.encode_within(sample, len(sample) - 1):
+            samples[sample] = None
+            size += len(sample)
+    blocks = sum(pick.blocks for pick in chosen)
+    return list(samples), round(blocks * len(samples) / max(1, looked_at))

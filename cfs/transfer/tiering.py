@@ -12,7 +12,8 @@ from ..recompress import link, passes, training
 from ..recompress.policy import Orders
 from ..recompress.worker import Worker
 from ..store.store import Store
-from . import sampling, source
+from . import sampling
+from .survey import Survey
 
 _PACKS_A_ROUND = 2
 _SAMPLED_BLOCKS = 4000
@@ -63,25 +64,12 @@ class Tiering:
     def _train(self) -> None:
         """Train on the whole source: what has come in so far may be nothing like the rest."""
         store = self._store
-        reservoir = sampling.Reservoir(_SAMPLED_BLOCKS, store.block_size)
-        for entry in source.Walk(self._top):
-            self._pace()
-            for part in sampling.data_ranges(entry, store.block_size):
-                reservoir.offer(entry.place, part)
-        samples, looked_at, size, fast = [], 0, 0, codecs.get("lzss")
-        for pick in reservoir:
-            if size >= _SAMPLED_BYTES:
-                break
-            looked_at += 1
-            sample = sampling.read_pick(self._top, pick, training.SAMPLE_SIZE)
-            if sample.strip(b"\0") and fast.encode_within(sample, len(sample) - 1):
-                samples.append(sample)
-                size += len(sample)
+        survey = Survey(self._top, store.block_size, pace=self._pace)
+        samples, population = sampling.for_training(survey, _SAMPLED_BLOCKS, _SAMPLED_BYTES)
         held = []
         for number in store.blocks.dictionaries.numbers():
             with contextlib.suppress(Damaged):
                 held.append(store.blocks.dictionaries.content(number))
-        population = reservoir.blocks * len(samples) // max(1, looked_at)
         for content in training.choose(
             samples, population, self._codec.name, store.config.dictionaries, held, self._pace
         ):

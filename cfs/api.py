@@ -1,0 +1,216 @@
+"""The public Python API: a store's files by path, with no mount. `cfs` itself exposes its names."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import errno
+import io
+import os
+import re
+import stat
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, cast
+
+from . import mounts
+from .config import Config
+from .errors import refusal
+from .recompress.service import Service
+from .store import store as stores
+from .store.model import ROOT, Inode
+from .store.target import open_to_read
+from .streams import RawFile, catch_up
+from .volume import Owner, Volume
+
+_Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+
+_MOST_SYMLINKS = 40  # in one path, as Linux has it
+
+
+def create(
+    store: str | os.PathLike[str],
+    *,
+    block_size: int = stores.DEFAULT_BLOCK_SIZE,
+    config: str | os.PathLike[str] = "default",
+) -> Filesystem:
+    """Make a store in a missing or empty folder, as `cfs init` does, and open it for writing."""
+    stores.create(store, block_size, config)
+    return Filesystem(store, write=True)
+
+
+def open(store: str | os.PathLike[str], *, write: bool = False) -> Filesystem:
+    """Open a store. Reading writes nothing, and works while it is mounted; writing needs it unmounted."""
+    return Filesystem(store, write=write)
+
+
+class Filesystem:
+    """An open store. Its methods are those of `os` and the built-in `open`, with paths from the volume's root."""
+
+    def __init__(self, store: str | os.PathLike[str], *, write: bool = False) -> None:
+        path = mounts.resolve(store)
+        self._resources = contextlib.ExitStack()
+        if write:
+            policy, config = stores.load_policy(path)
+            self._volume = Volume(stores.Store(path, config=config))
+            self._resources.enter_context(Service(self._volume.store, policy, self._volume))
+        else:
+            self._volume = self._resources.enter_context(Volume(open_to_read(path, Config())))
+        self._names = self._volume.names
+        self._files: weakref.WeakSet[IO[Any]] = weakref.WeakSet()
+        self._closed = False
+        atexit.register(self.close)
+
+    def __enter__(self) -> Filesystem:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the files that are still open, put all on the disk, and free the store."""
+        self._closed = True
+        atexit.unregister(self.close)
+        with self._resources:
+            for file in list(self._files):
+                self._resources.callback(file.close)
+
+    def sync(self) -> None:
+        """Return once every change is on the disk, but for what open files have not flushed."""
+        with self._about(""):
+            self._volume.fsync()
+
+    def open(
+        self,
+        path: _Path,
+        mode: str = "r",
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> IO[Any]:
+        """Return a buffered, seekable file object. Modes are those of the built-in `open`."""
+        if not re.fullmatch(r"\+?[abrtwx]{1,2}", "".join(sorted(mode))) or len(mode.strip("bt+")) != 1:
+            raise ValueError(f"invalid mode: {mode!r}")
+        if "b" in mode and (encoding, errors, newline) != (None, None, None):
+            raise ValueError("binary mode takes no encoding, errors or newline")
+        # A wrong encoding must be refused before the file is emptied.
+        io.TextIOWrapper(io.BytesIO(), encoding or "ascii", errors, newline)
+        with self._about(path):
+            raw = RawFile(self._volume, self._file(path, mode).ino, os.fspath(path), mode)
+        kind = io.BufferedRandom if "+" in mode else io.BufferedReader if "r" in mode else io.BufferedWriter
+        buffered = cast(IO[bytes], kind(raw))
+        file: IO[Any] = buffered if "b" in mode else io.TextIOWrapper(buffered, encoding, errors, newline)
+        self._files.add(file)
+        return file
+
+    def listdir(self, path: _Path = "") -> list[Any]:
+        """Return a folder's names in order: bytes if `path` is bytes, and otherwise str."""
+        with self._about(path):
+            names = sorted(name for name, _ in self._names.list(self._existing(path).ino).entries)
+        return names if isinstance(os.fspath(path), bytes) else list(map(os.fsdecode, names))
+
+    def stat(self, path: _Path, *, follow_symlinks: bool = True) -> os.stat_result:
+        with self._about(path):
+            inode = self._existing(path, follow_symlinks)
+            sectors = self._volume.stored.sectors(inode)
+        times = {"st_atime": inode.atime, "st_mtime": inode.mtime, "st_ctime": inode.ctime}
+        seconds = [time // 10**9 for time in times.values()]
+        return os.stat_result(
+            (inode.mode, inode.ino, 0, inode.nlink, inode.uid, inode.gid, inode.size, *seconds),
+            {name: time // 10**9 + time % 10**9 * 1e-9 for name, time in times.items()}
+            | {f"{name}_ns": time for name, time in times.items()}
+            | {"st_blksize": self._volume.store.block_size, "st_blocks": sectors, "st_rdev": inode.rdev},
+        )
+
+    def readlink(self, path: _Path) -> Any:
+        with self._about(path):
+            inode = self._existing(path, follow=False)
+            if not stat.S_ISLNK(inode.mode):
+                raise refusal(errno.EINVAL)
+        return inode.target if isinstance(os.fspath(path), bytes) else os.fsdecode(inode.target)
+
+    def mkdir(self, path: _Path, mode: int = 0o777) -> None:
+        with self._about(path):
+            self._make(*self._entry(path), stat.S_IFDIR | mode & 0o1777)
+
+    def remove(self, path: _Path) -> None:
+        with self._about(path):
+            self._existing(path, follow=False)
+            self._names.unlink(*self._entry(path))
+
+    def rmdir(self, path: _Path) -> None:
+        with self._about(path):
+            parent, name = self._entry(path)
+            if name in (b".", b".."):
+                raise refusal(errno.EINVAL)
+            self._names.rmdir(parent, name)
+
+    def rename(self, source: _Path, target: _Path) -> None:
+        """Move a file or folder, replacing `target` in one step if it exists."""
+        with self._about(source, target):
+            self._names.rename(*self._entry(source), *self._entry(target))
+
+    @contextlib.contextmanager
+    def _about(self, path: _Path, other: _Path | None = None) -> Iterator[None]:
+        """Have errors name their paths, as those of `os` do."""
+        if self._closed:
+            raise ValueError("the store is closed")
+        catch_up(self._volume)
+        try:
+            yield
+        except OSError as error:
+            error.filename = os.fspath(path)
+            if other is not None:
+                error.filename2 = os.fspath(other)
+            raise
+
+    def _file(self, path: _Path, mode: str) -> Inode:
+        parent, name = self._locate(os.fsencode(path), follow="x" not in mode)
+        inode = self._names.lookup(parent, name) if "r" in mode else self._names.find(parent, name)
+        if not inode or "x" in mode:
+            return self._make(parent, name, stat.S_IFREG | 0o666)
+        if not stat.S_ISREG(inode.mode):
+            raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ENXIO)
+        return self._volume.attributes.set(inode.ino, size=0) if "w" in mode else inode
+
+    def _make(self, parent: int, name: bytes, mode: int) -> Inode:
+        return self._names.make(parent, name, mode & ~_umask(), Owner(os.geteuid(), os.getegid()))
+
+    def _existing(self, path: _Path, follow: bool = True) -> Inode:
+        return self._names.lookup(*self._locate(os.fsencode(path), follow))
+
+    def _entry(self, path: _Path) -> tuple[int, bytes]:
+        return self._locate(os.fsencode(path).rstrip(b"/"), follow=False)
+
+    def _locate(self, path: bytes, follow: bool) -> tuple[int, bytes]:
+        """Return the folder and name that a path leads to. `follow` is for a symlink at its very end."""
+        folder, steps, followed = ROOT, path.split(b"/")[::-1], 0
+        while True:
+            name = steps.pop() or b"."
+            if name == b".." and folder == ROOT and followed:
+                raise _leaves_volume()
+            if not steps and not follow:
+                return folder, name
+            inode = (self._names.lookup if steps else self._names.find)(folder, name)
+            if inode and stat.S_ISLNK(inode.mode):
+                followed += 1
+                if followed > _MOST_SYMLINKS:
+                    raise refusal(errno.ELOOP)
+                if inode.target.startswith(b"/"):
+                    raise _leaves_volume()
+                steps += inode.target.split(b"/")[::-1]
+            elif inode and steps:
+                folder = inode.ino
+            else:
+                return folder, name
+
+
+def _leaves_volume() -> OSError:
+    return OSError(errno.ENOENT, "A symlink leads out of the volume")
+
+
+def _umask() -> int:
+    """Not through os.umask, which can read it only by changing it under other threads' feet."""
+    return int(Path("/proc/self/status").read_bytes().split(b"\nUmask:")[1].split()[0], 8)

@@ -1,0 +1,106 @@
+"""Making files outside any store. Every call takes a folder's descriptor and one name, and follows no symlink."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import stat
+
+from ..store.model import Inode
+from ..text import printable
+
+_NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
+_NOT_OURS = (errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)  # EINVAL: not in our user namespace
+
+
+def is_plain(name: bytes) -> bool:
+    """Say whether a name can mean only an entry of the folder that it is used in."""
+    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+
+
+def look(folder: int, name: bytes) -> os.stat_result | None:
+    try:
+        return os.lstat(name, dir_fd=folder)
+    except FileNotFoundError:
+        return None
+
+
+def discard(folder: int, name: bytes) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(name, dir_fd=folder)
+
+
+def create(folder: int, name: bytes) -> int:
+    return os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_NOFOLLOW, 0o600, dir_fd=folder)
+
+
+def write(file: int, offset: int, data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        rest = rest[os.pwrite(file, rest, offset + len(data) - len(rest)) :]
+
+
+def make_special(folder: int, name: bytes, inode: Inode) -> None:
+    if stat.S_ISLNK(inode.mode):
+        os.symlink(inode.target, name, dir_fd=folder)
+    else:
+        os.mknod(name, stat.S_IFMT(inode.mode) | 0o600, inode.rdev, dir_fd=folder)
+
+
+def publish(folder: int, interim: bytes, name: bytes, overwrite: bool) -> bool:
+    """Give a finished file its name, and say whether another had it. Unless told to, this never replaces one."""
+    try:
+        os.link(interim, name, src_dir_fd=folder, dst_dir_fd=folder, follow_symlinks=False)
+    except OSError as error:
+        if error.errno not in (errno.EEXIST, *_NO_LINKS):
+            raise
+    else:
+        os.unlink(interim, dir_fd=folder)
+        return False
+    old = look(folder, name)
+    if old and not overwrite:
+        raise FileExistsError(errno.EEXIST, f"{printable(name)} exists; --overwrite replaces it")
+    if old and stat.S_ISDIR(old.st_mode):
+        os.rmdir(name, dir_fd=folder)
+    os.rename(interim, name, src_dir_fd=folder, dst_dir_fd=folder)
+    return bool(old)
+
+
+def set_owner(file: int | str, inode: Inode) -> bool:
+    """Give a file its owner, or failing that its group, and say whether it has both."""
+    for uid in (inode.uid, -1):
+        try:
+            os.chown(file, uid, inode.gid)
+            return uid != -1
+        except OSError as error:
+            if error.errno not in _NOT_OURS:
+                raise
+    return False
+
+
+def set_attributes(file: int | str, inode: Inode, xattrs: dict[bytes, bytes], owned: bool) -> list[str]:
+    """Set all but the owner, which comes first since it clears capabilities. Return what could not be set."""
+    faults = []
+
+    def note(what: str, error: Exception) -> None:
+        faults.append(f"copied without {what}: {getattr(error, 'strerror', error)}")
+
+    for name, value in xattrs.items():
+        try:
+            os.setxattr(file, name, value)
+        except (OSError, ValueError) as error:
+            note(printable(name), error)
+    mode = inode.mode & 0o7777
+    if not owned and not stat.S_ISDIR(inode.mode):
+        mode &= ~(stat.S_ISUID | stat.S_ISGID)  # it would run as whoever exported it
+    try:
+        if not stat.S_ISLNK(inode.mode):
+            os.chmod(file, mode)
+    except OSError as error:
+        note("its mode", error)
+    try:
+        os.utime(file, ns=(inode.atime, inode.mtime))
+    except OSError as error:
+        note("its times", error)
+    return faults

@@ -1,0 +1,51 @@
+"""`cfs export` from start to end."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from .. import mounts
+from ..config import Config
+from ..errors import CfsError
+from ..store import target
+from ..store.store import StrPath
+from ..store.walk import Place, find
+from ..text import printable
+from . import interrupts
+from .descent import FOLDER, closing
+from .exporter import Exporter
+from .report import Bars, ExportReport
+
+
+def export_tree(
+    name: StrPath, to: StrPath, bars: Bars, *, overwrite: bool = False, zero_lost: bool = False
+) -> ExportReport:
+    """Copy what a volume holds into the folder `to`. After Ctrl-C, the files that were whole are kept."""
+    path, inner = target.locate(name)
+    folder, report = mounts.resolve(to), ExportReport()
+    mount = mounts.holding(folder)
+    if folder.is_relative_to(path) or (mount and mount.store == path):
+        raise CfsError(f"{printable(to)} lies in the store or its mount; export to somewhere else")
+    if folder.exists() and not folder.is_dir():
+        raise CfsError(f"{printable(to)} is not a folder; give a folder to export into")
+    # Not the store's own policy: a broken config.yaml must not stand between a user and their files.
+    with target.open_to_read(path, Config()) as store, interrupts.deferred() as check:
+        top = find(store.index, inner)
+        if not top or not stat.S_ISDIR(top.mode):
+            raise CfsError(f"{printable(name)} is not a folder of the volume")
+        for loss in store.index.fact("losses", "").splitlines():
+            report.fail(Place(), f"{loss}; files may be missing or out of date")
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        total = None if inner else store.index.audit.totals().logical_bytes
+        with closing(os.open(folder, FOLDER)) as descriptor, bars("exporting", total) as bar:
+
+            def progress(size: int) -> None:
+                bar(size)
+                check()
+
+            try:
+                Exporter(store, report, progress, overwrite, zero_lost).copy(top, descriptor)
+            except KeyboardInterrupt:
+                report.interrupted = True
+    return report
