@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 import select
+import time
 import types
 from collections import deque
 from collections.abc import Callable, Coroutine, Generator
@@ -19,6 +20,8 @@ T = TypeVar("T")
 Task = Coroutine[Any, Any, Any]
 
 _THREADS = 32  # they mostly wait: for a sync, an encoder or a decoder
+_STAY_AWAKE = 100e-6  # seconds
+_CROWDED_AFTER, _CROWDED_FOR = 1e-3, 0.25  # seconds
 
 
 class ClosedResourceError(Exception):
@@ -53,10 +56,12 @@ class Loop:
         self._idle: list[Task] = []
         self._busy = 0
         self._stopping = False
+        self._is_brisk = False
+        self._crowded_until = 0.0
 
     def run(self, main: Task) -> None:
         """Serve requests until the volume is unmounted or `stop` is called."""
-        runnable, idle, poll = self._runnable, self._idle, self._poll.poll
+        runnable, idle = self._runnable, self._idle
         runnable.append(main)
         try:
             while runnable or idle or self._busy:
@@ -69,7 +74,7 @@ class Loop:
                     select.select([self._bell], [], [])
                     os.eventfd_read(self._bell)
                 else:
-                    for descriptor, _ in poll():
+                    for descriptor, _ in self._wait():
                         if descriptor == self._bell:
                             os.eventfd_read(self._bell)
                         else:
@@ -90,6 +95,25 @@ class Loop:
         finally:
             self._busy -= 1
         return future.result()
+
+    def _wait(self) -> list[tuple[int, int]]:
+        """Return the descriptors that are ready.
+
+        Waking a sleeping core takes longer than serving a request, so while requests follow each
+        other closely we stay awake for the next, giving way to whoever else wants this core. If
+        that takes long the machine is busy, and sleeping gets us the core back sooner.
+        """
+        started = now = time.perf_counter()
+        while self._is_brisk and self._crowded_until < now < started + _STAY_AWAKE:
+            if ready := self._poll.poll(0):
+                return ready
+            os.sched_yield()
+            now = time.perf_counter()
+        if now > started + _CROWDED_AFTER:
+            self._crowded_until = now + _CROWDED_FOR
+        ready = self._poll.poll()
+        self._is_brisk = time.perf_counter() < started + 2 * _STAY_AWAKE
+        return ready
 
     def _step(self, task: Task) -> None:
         try:

@@ -16,13 +16,13 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, ReaddirToken, RequestContext, SetattrFields
 
 from ..codecs import Bytes
-from ..errors import refusal
 from ..store.model import Inode
 from ..volume import Owner, Volume, WouldBlock
 from ..volume.names import Listing
 from . import kernel
 from .drivers import errno_of
 from .loop import Loop
+from .refused import RefusedWrites
 
 _TIMEOUT = 86_400.0  # seconds; every change comes through the kernel, so its cache stays right
 
@@ -60,7 +60,7 @@ class Operations(pyfuse3.Operations):
         self._io_size = volume.store.block_size
         self._listings: dict[int, Listing | int] = {}
         self._listing_numbers = itertools.count(1)
-        self._refused: dict[int, int] = {}
+        self._refused = RefusedWrites()
         self._absent = EntryAttributes()
         self._absent.entry_timeout = _TIMEOUT
         self.shaken_hands = threading.Event()
@@ -80,8 +80,7 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     def getattr(self, ino: int, context: RequestContext) -> EntryAttributes:
-        if ino in self._refused:
-            raise refusal(self._refused.pop(ino))
+        self._refused.tell_once(ino)
         return self._entry(self._attributes.get(ino))
 
     @_handler
@@ -110,6 +109,8 @@ class Operations(pyfuse3.Operations):
             drop_privileges=is_empty or (fields.update_size and context.uid != 0),
             wait=wait,
         )
+        if fields.update_size:
+            self._refused.remove(ino, inode.size)
         return self._entry(inode)
 
     @_handler
@@ -164,7 +165,15 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     def open(self, ino: int, flags: int, context: RequestContext) -> FileInfo:
-        return self._open(ino, flags)
+        is_blank = (
+            flags & os.O_ACCMODE != os.O_RDONLY and not self._entry(self._attributes.get(ino)).st_blocks
+        )
+        info = self._open(ino, flags)
+        if is_blank:
+            invalidate(
+                [ino]
+            )  # or the kernel would go on saying that it has no blocks while it caches its data
+        return info
 
     @_handler
     def read(self, handle: int, offset: int, size: int, wait: bool = False) -> Bytes:
@@ -175,26 +184,31 @@ class Operations(pyfuse3.Operations):
         try:
             self._data.write(handle >> 1, offset, data, wait, touch=False)
         except OSError as error:
-            # The kernel reports a failed write-back at fsync and close, which a program that writes
-            # until the disk is full never reaches. But write(2) does fail if refreshing attributes fails.
-            self._refused[handle >> 1] = error.errno or errno.EIO
+            self._refused.add(handle >> 1, offset, offset + len(data), error.errno or errno.EIO)
             invalidate([handle >> 1])
             raise
-        self._refused.pop(handle >> 1, None)
+        self._refused.remove(handle >> 1, offset, offset + len(data))
         return len(data)
 
     @_handler
     def release(self, handle: int) -> None:
-        self._volume.handles.release(handle >> 1, writing=bool(handle & 1))
-        self._refused.pop(handle >> 1, None)
+        handles = self._volume.handles
+        handles.release(handle >> 1, writing=bool(handle & 1))
+        if handle >> 1 not in handles.writers:
+            self._refused.remove(handle >> 1)
 
     @_handler
     def fsync(self, handle: int, datasync: bool, wait: bool = False) -> None:
         if not wait:
             raise WouldBlock
         self._volume.fsync()
+        self._refused.check(handle >> 1)
 
-    fsyncdir = fsync
+    @_handler
+    def fsyncdir(self, handle: int, datasync: bool, wait: bool = False) -> None:
+        if not wait:
+            raise WouldBlock
+        self._volume.fsync()
 
     @_handler
     def opendir(self, ino: int, context: RequestContext) -> int:

@@ -76,9 +76,11 @@ class Ingest:
         """Leave what has not been dispatched to `finish`, which then needs no other thread."""
         self._waiting, self._waiting_bytes = [], 0
 
-    def wait_until_below(self, size: int) -> None:
+    def wait_until_below(self, size: int, seconds: float | None = None) -> bool:
+        if self._running_bytes <= size:
+            return True
         with self._progress:
-            self._progress.wait_for(lambda: self._running_bytes <= size)
+            return self._progress.wait_for(lambda: self._running_bytes <= size, seconds)
 
     def finish(self, blocks: Iterable[Incoming]) -> None:
         """Return once some blocks are stored. What no worker has stored is stored here, or raises why not."""

@@ -18,6 +18,7 @@ from .state import State
 from .usage import Usage
 
 MAX_FILE_SIZE = (1 << 63) - 1
+_BRIEF_WAIT = 0.004  # seconds; encoders make room within this, unless the disk is holding them up
 
 
 class _Needs(Exception):
@@ -86,10 +87,8 @@ class Data:
             raise refusal(errno.EFBIG)
         # A small write into a stored block costs a whole new one.
         self._state.begin_growth(len(data) + self._block_size, wait, self._buffered)
-        if self._ingest.unwritten > self._dirty_half:
-            if not wait:
-                raise WouldBlock
-            self._ingest.wait_until_below(self._dirty_half)
+        if not self._ingest.wait_until_below(self._dirty_half, None if wait else _BRIEF_WAIT):
+            raise WouldBlock
         self._with_blocks(lambda known: self._write(ino, offset, memoryview(data), touch, known), wait)
 
     def resize(self, ino: int, size: int, wait: bool = True) -> None:

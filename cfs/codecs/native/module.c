@@ -1,4 +1,4 @@
-/* The Python face of the kernels. Calls release the GIL unless the work is too short to repay it. */
+/* The Python face of the kernels. Every call releases the GIL. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
@@ -81,18 +81,20 @@ static PyObject *encode(PyObject *Py_UNUSED(module), PyObject *args)
     if (!PyArg_ParseTuple(args, "by*nO!O", &id, &data, &capacity, &PyTuple_Type, &tuple, &capsule))
         return NULL;
     const cfs_kernel *kernel = resolve(id, capsule, &state);
-    if (kernel && !read_options(kernel, tuple, options) && !check_size(data.len))
-        payload = PyBytes_FromStringAndSize(NULL, capacity);
-    if (payload) {
-        ptrdiff_t length;
-        uint8_t *out = (uint8_t *)PyBytes_AS_STRING(payload);
-        Py_BEGIN_ALLOW_THREADS
-        length = kernel->encode(data.buf, (size_t)data.len, out, (size_t)capacity, options, state);
-        Py_END_ALLOW_THREADS
+    if (kernel && !read_options(kernel, tuple, options) && !check_size(data.len)) {
+        /* Encoded aside and copied: shrinking a large bytes object makes malloc map a new one each time. */
+        uint8_t *out = capacity >= 0 ? PyMem_RawMalloc((size_t)capacity) : NULL;
+        ptrdiff_t length = CFS_NO_MEMORY;
+        if (out) {
+            Py_BEGIN_ALLOW_THREADS
+            length = kernel->encode(data.buf, (size_t)data.len, out, (size_t)capacity, options, state);
+            Py_END_ALLOW_THREADS
+        }
         if (length >= 0)
-            _PyBytes_Resize(&payload, length);
+            payload = PyBytes_FromStringAndSize((const char *)out, length);
         else
-            Py_SETREF(payload, length == CFS_NO_ROOM ? Py_NewRef(Py_None) : fail(length));
+            payload = length == CFS_NO_ROOM ? Py_NewRef(Py_None) : fail(length);
+        PyMem_RawFree(out);
     }
     PyBuffer_Release(&data);
     return payload;

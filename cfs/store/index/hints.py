@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -78,7 +79,8 @@ class Hints:
             "INSERT INTO usage SELECT * FROM (VALUES {}) WHERE column1 IN (SELECT ino FROM inodes) "
             "ON CONFLICT DO UPDATE SET last = excluded.last, "
             f"reads = iif({fresh}, 0, reads) + excluded.reads, since = iif({fresh}, excluded.since, since)",
-            usages,
+            # In whole seconds, which take half the room.
+            ((ino, math.ceil(last), int(since), reads) for ino, last, since, reads in usages),
         )
 
     def cool(self, ino: int) -> None:
