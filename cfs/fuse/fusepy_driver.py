@@ -1,7 +1,7 @@
-"""The driver that needs no compiler: libfuse 2's path API through fusepy.
+"""The driver that needs no compiler: a libfuse 2 session through fusepy, from mounting to unmounting.
 
-That API gives each hard link a kernel inode of its own, so the kernel is told to cache no attributes,
-and no data of a file with several links.
+Requests are served on threads of our own. On libfuse's, Python would forget all that a thread keeps,
+its connection to the index included, after every request.
 """
 
 from __future__ import annotations
@@ -9,239 +9,115 @@ from __future__ import annotations
 import ctypes
 import errno
 import os
-import posixpath
-import re
-import stat
-import time
-from collections.abc import Callable, Iterator
+import select
+import signal
+import threading
+from collections.abc import Callable
+from ctypes import c_int, c_size_t, c_void_p
 from pathlib import Path
 from typing import Any
 
 import fuse
 
-from ..errors import CfsError, refusal
-from ..store.model import Inode
-from ..volume import Owner, Volume
-from .drivers import errno_of
+from ..errors import CfsError
+from ..volume import Volume
+from . import kernel
+from .fusepy_operations import ENCODING, Binding, Operations
 
-_ENCODING = "latin-1"  # one character a byte, so any name survives fusepy's decoding
-_OPTIONS = ["use_ino", "big_writes", "attr_timeout=0", "entry_timeout=0", "negative_timeout=0"]
-_HIDDEN = re.compile(r"\.fuse_hidden[0-9a-f]{8}([0-9a-f]{8})")
-_HIDING_TRIES = 10  # libfuse counts up by one for each name that it tries
-_UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
-
-
-class _Fuse(fuse.FUSE):  # type: ignore[misc]
-    """Mends what fusepy gets wrong."""
-
-    @staticmethod
-    def _normalize_fuse_options(options: list[str], **_: object) -> list[str]:
-        return options
-
-    def utimens(self, path: bytes, times: Any) -> int:
-        def nanoseconds(given: Any) -> int | None:
-            if given.tv_nsec == _UTIME_OMIT:
-                return None
-            return (
-                time.time_ns() if given.tv_nsec == _UTIME_NOW else int(given.tv_sec * 10**9 + given.tv_nsec)
-            )
-
-        both = times.contents
-        self.operations(
-            "utimens", path.decode(_ENCODING), nanoseconds(both.actime), nanoseconds(both.modtime)
-        )
-        return 0
-
-    def read(self, path: bytes | None, buffer: Any, size: int, offset: int, info: Any) -> int:
-        data = bytes(self.operations("read", None, size, offset, info.contents))
-        ctypes.memmove(buffer, data, len(data))
-        return len(data)
+# Every change to a name comes through the kernel, so it may remember names, though not attributes.
+_OPTIONS = ["use_ino", "big_writes", "attr_timeout=0", "entry_timeout=86400", "negative_timeout=86400"]
+_THREADS = 10  # they mostly wait: for a sync, an encoder or a decoder
+_LAST_REQUESTS = 1000  # that a thread still serves once it should stop: the kernel may have queued writes
 
 
-class Operations:
-    """A file's handle is its inode number, doubled, plus one if it is open for writing.
+def _function(name: str, result: Any, *arguments: Any) -> Any:
+    return ctypes.CFUNCTYPE(result, *arguments)((name, fuse._libfuse))
 
-    When an open file is unlinked, libfuse renames it to a hidden name. We unlink it all the same and
-    remember the name in memory, so it never shows, never blocks rmdir, and never outlives a crash.
-    """
 
-    use_ns = True
-    flag_nullpath_ok = 1
-    flag_utime_omit_ok = 1
-
-    def __init__(self, volume: Volume, ready: Callable[[], None]) -> None:
-        self._volume = volume
-        self._names, self._data, self._attributes = volume.names, volume.data, volume.attributes
-        self._ready = ready
-        self._hidden: dict[str, int] = {}
-        self._hidden_count = 0
-
-    def __call__(self, request: str, *arguments: Any) -> Any:
-        try:
-            return getattr(self, request)(*arguments)
-        except Exception as error:
-            raise refusal(errno_of(error, request)) from None
-
-    def init(self, path: str) -> None:
-        self._ready()
-
-    def getattr(self, path: str | None, info: Any = None) -> dict[str, int]:
-        return self._stat(self._attributes.get(info.fh >> 1) if info else self._inode(path))
-
-    def readlink(self, path: str) -> str:
-        return self._inode(path).target.decode(_ENCODING)
-
-    def mknod(self, path: str, mode: int, rdev: int) -> None:
-        self._make(path, mode, rdev)
-
-    def mkdir(self, path: str, mode: int) -> None:
-        self._make(path, mode | stat.S_IFDIR)
-
-    def symlink(self, path: str, target: str) -> None:
-        self._make(path, stat.S_IFLNK | 0o777, target=target.encode(_ENCODING))
-
-    def link(self, path: str, existing: str) -> None:
-        self._names.link(self._inode(existing).ino, *self._place(path))
-
-    def unlink(self, path: str) -> None:
-        if not self._hidden.pop(posixpath.basename(path), 0):
-            self._names.unlink(*self._place(path))
-
-    def rmdir(self, path: str) -> None:
-        self._names.rmdir(*self._place(path))
-
-    def rename(self, old: str, new: str) -> None:
-        name = posixpath.basename(new)
-        if match := _HIDDEN.fullmatch(name):
-            ino, count = self._inode(old).ino, int(match[1], 16)
-            # A program that moves a file to such a name itself is told from libfuse by these two.
-            if ino in self._volume.handles.opens and abs(count - self._hidden_count - 1) < _HIDING_TRIES:
-                self._hidden[name], self._hidden_count = ino, max(count, self._hidden_count)
-                self._names.unlink(*self._place(old))
-                return
-        self._names.rename(*self._place(old), *self._place(new))
-
-    def chmod(self, path: str, mode: int) -> None:
-        self._attributes.set(self._inode(path).ino, mode=mode)
-
-    def chown(self, path: str, uid: int, gid: int) -> None:
-        self._attributes.set(
-            self._inode(path).ino, uid=None if uid < 0 else uid, gid=None if gid < 0 else gid
-        )
-
-    def utimens(self, path: str, atime: int | None, mtime: int | None) -> None:
-        self._attributes.set(self._inode(path).ino, atime=atime, mtime=mtime)
-
-    def truncate(self, path: str | None, size: int, info: Any = None) -> None:
-        self._attributes.set(info.fh >> 1 if info else self._inode(path).ino, size=size)
-
-    def create(self, path: str, mode: int, info: Any) -> None:
-        self._open(self._make(path, mode), info)
-
-    def open(self, path: str, info: Any) -> None:
-        self._open(self._inode(path), info)
-
-    def read(self, path: None, size: int, offset: int, info: Any) -> Any:
-        return self._data.read(info.fh >> 1, offset, size)
-
-    def write(self, path: str | None, data: bytes, offset: int, info: Any) -> int:
-        ino = info.fh >> 1
-        inode = self._attributes.get(ino)
-        if info.flags & os.O_APPEND and inode.nlink > 1 and not info.writepage:
-            offset = inode.size  # the kernel may know only the size from before a write through another link
-        self._data.write(ino, offset, data, touch=not info.writepage)
-        return len(data)
-
-    def release(self, path: str | None, info: Any) -> None:
-        self._volume.handles.release(info.fh >> 1, writing=bool(info.fh & 1))
-
-    def fsync(self, path: str | None, datasync: int, info: Any) -> None:
-        self._volume.fsync()
-
-    fsyncdir = fsync
-
-    def opendir(self, path: str) -> int:
-        return self._inode(path).ino
-
-    def readdir(self, path: str | None, ino: int) -> list[tuple[str, dict[str, int], int]]:
-        # With no offsets, libfuse keeps the whole listing for the handle.
-        entries: Iterator[tuple[int, bytes, Inode]] = self._names.entries(self._names.list(ino, dots=True))
-        return [
-            (name.decode(_ENCODING), {"st_ino": held.ino, "st_mode": held.mode}, 0)
-            for _, name, held in entries
-        ]
-
-    def statfs(self, path: str) -> dict[str, int]:
-        return self._volume.capacity()._asdict()
-
-    def getxattr(self, path: str, name: str) -> bytes:
-        return self._attributes.get_xattr(self._inode(path).ino, name.encode(_ENCODING))
-
-    def setxattr(self, path: str, name: str, value: bytes, flags: int) -> None:
-        self._attributes.set_xattr(self._inode(path).ino, name.encode(_ENCODING), value, flags)
-
-    def listxattr(self, path: str) -> list[str]:
-        names = self._attributes.xattr_names(self._inode(path).ino, fuse.fuse_get_context()[0])
-        return [name.decode(_ENCODING) for name in names]
-
-    def removexattr(self, path: str, name: str) -> None:
-        self._attributes.remove_xattr(self._inode(path).ino, name.encode(_ENCODING))
-
-    def _inode(self, path: str | None) -> Inode:
-        if path is None:
-            raise refusal(errno.ENOENT)
-        if self._hidden and (ino := self._hidden.get(posixpath.basename(path))):
-            return self._attributes.get(ino)
-        return self._names.resolve(path.encode(_ENCODING))
-
-    def _place(self, path: str) -> tuple[int, bytes]:
-        folder, name = posixpath.split(path)
-        return self._inode(folder).ino, name.encode(_ENCODING)
-
-    def _make(self, path: str, mode: int, rdev: int = 0, target: bytes = b"") -> Inode:
-        return self._names.make(*self._place(path), mode, Owner(*fuse.fuse_get_context()[:2]), rdev, target)
-
-    def _open(self, inode: Inode, info: Any) -> None:
-        writing = info.flags & os.O_ACCMODE != os.O_RDONLY
-        self._volume.handles.open(inode.ino, writing)
-        info.fh = inode.ino << 1 | writing
-        info.direct_io = inode.nlink > 1
-
-    def _stat(self, inode: Inode) -> dict[str, int]:
-        return {
-            "st_ino": inode.ino,
-            "st_mode": inode.mode,
-            "st_nlink": inode.nlink,
-            "st_uid": inode.uid,
-            "st_gid": inode.gid,
-            "st_rdev": inode.rdev,
-            "st_size": inode.size,
-            "st_blksize": self._volume.store.block_size,
-            "st_blocks": self._volume.stored.sectors(inode),
-            "st_atime": inode.atime,
-            "st_mtime": inode.mtime,
-            "st_ctime": inode.ctime,
-        }
+_setup = _function("fuse_setup", c_void_p, c_int, c_void_p, c_void_p, c_size_t, c_void_p, c_void_p, c_void_p)
+_teardown = _function("fuse_teardown", None, c_void_p, c_void_p)
+_session_of = _function("fuse_get_session", c_void_p, c_void_p)
+_channel_of = _function("fuse_session_next_chan", c_void_p, c_void_p, c_void_p)
+_device_of = _function("fuse_chan_fd", c_int, c_void_p)
+_request_size = _function("fuse_chan_bufsize", c_size_t, c_void_p)
+_process = _function("fuse_session_process", None, c_void_p, c_void_p, c_size_t, c_void_p)
 
 
 def serve(volume: Volume, point: Path, options: list[str], ready: Callable[[], None]) -> None:
-    """libfuse itself unmounts on SIGTERM, SIGINT and SIGHUP."""
-    mounted = False
+    stopping = threading.Event()
 
-    def started() -> None:
-        nonlocal mounted
-        mounted = True
-        ready()
+    def catch_signals() -> None:
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, lambda *_: stopping.set())
 
-    try:
-        _Fuse(
-            Operations(volume, started),
-            os.fsencode(point).decode(_ENCODING),
-            raw_fi=True,
-            encoding=_ENCODING,
-            foreground=True,
-            options=options + _OPTIONS,
-        )
-    except RuntimeError:
-        if not mounted:
-            raise CfsError("FUSE refused the mount") from None
+    def main(count: int, words: Any, handlers: Any, size: int, _: None) -> int:
+        place = c_void_p()
+        mount = _setup(count, words, handlers, size, ctypes.byref(place), ctypes.byref(c_int()), None)
+        if not mount:
+            raise CfsError("FUSE refused the mount")
+        catch_signals()  # again: fusepy has given SIGINT to libfuse
+        workers = _Workers(_session_of(mount), on_end=stopping.set)
+        try:
+            while not stopping.wait(volume.store.config.store.commit_interval * 0.8):
+                if volume.handles.writers:  # only writes through a mapping wait in the kernel
+                    kernel.write_back(point)
+                    volume.store.upkeep.hurry()
+            if volume.handles.writers:
+                kernel.write_back(point)
+        finally:
+            workers.stop()
+            _teardown(mount, place)
+        return 0
+
+    catch_signals()
+    fuse._libfuse.fuse_main_real = main
+    Binding(
+        Operations(volume, ready),
+        os.fsencode(point).decode(ENCODING),
+        raw_fi=True,
+        encoding=ENCODING,
+        foreground=True,
+        options=options + _OPTIONS,
+    )
+
+
+class _Workers:
+    def __init__(self, session: int, on_end: Callable[[], None]) -> None:
+        self._session = session
+        self._channel = _channel_of(session, None)
+        self._device = _device_of(self._channel)
+        self._on_end = on_end
+        self._stopping = False
+        self._bell = os.eventfd(0, os.EFD_CLOEXEC)
+        os.set_blocking(self._device, False)
+        self._threads = [threading.Thread(target=self._work, name="request") for _ in range(_THREADS)]
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._stopping = True
+        os.eventfd_write(self._bell, 1)
+        for thread in self._threads:
+            thread.join()
+        os.close(self._bell)
+
+    def _work(self) -> None:
+        request = ctypes.create_string_buffer(_request_size(self._channel))
+        left = _LAST_REQUESTS
+        try:
+            with select.epoll() as waiting:
+                waiting.register(self._device, select.EPOLLIN | select.EPOLLEXCLUSIVE)
+                waiting.register(self._bell, select.EPOLLIN)
+                while left:
+                    left -= self._stopping
+                    try:
+                        _process(self._session, request, os.readv(self._device, [request]), self._channel)
+                    except BlockingIOError:
+                        if self._stopping:
+                            return
+                        waiting.poll()
+                    except OSError as error:
+                        if error.errno != errno.ENOENT:  # which only means that a request was taken back
+                            return
+        finally:
+            self._on_end()

@@ -18,6 +18,7 @@ XATTR_NAME_MAX = 255
 XATTR_SIZE_MAX = 1 << 16
 """Of a value, and of the list of a file's names: the kernel carries no more."""
 _NAMESPACES = (b"user.", b"trusted.", b"security.")  # not `system.`: nothing here would enforce an ACL
+_CAPABILITIES = b"security.capability"
 _DIRECTORY_SIZE = 4096  # as a small one has on ext4
 _LATEST = (1 << 63) - 1
 
@@ -80,6 +81,14 @@ class Attributes:
             )
             self._catalog.put(inode)
             return public(inode)
+
+    def drop_privileges(self, ino: int, writer: int) -> None:
+        """Take from a file what a write must: its capabilities and, unless root writes, setuid and setgid."""
+        with self._lock:
+            if self._catalog.xattr(ino, _CAPABILITIES) is not None:
+                self.remove_xattr(ino, _CAPABILITIES)
+            if writer and self._catalog.inode(ino).mode & (stat.S_ISUID | stat.S_ISGID):
+                self.set(ino, drop_privileges=True)
 
     def get_xattr(self, ino: int, name: bytes) -> bytes:
         _check_name(name)

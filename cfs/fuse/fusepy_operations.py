@@ -1,0 +1,223 @@
+"""libfuse 2's path API as fusepy presents it.
+
+That API gives each hard link a kernel inode of its own, so the kernel is told to cache no attributes,
+and no data of a file with several links.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import errno
+import os
+import posixpath
+import re
+import stat
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import fuse
+
+from ..errors import refusal
+from ..store.model import Inode
+from ..volume import Owner, Volume
+from .drivers import errno_of
+
+ENCODING = "latin-1"  # one character a byte, so any name survives fusepy's decoding
+_HIDDEN = re.compile(r"\.fuse_hidden[0-9a-f]{8}([0-9a-f]{8})")
+_HIDING_TRIES = 10  # libfuse counts up by one for each name that it tries
+_UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
+
+
+class Binding(fuse.FUSE):  # type: ignore[misc]
+    """Mends what fusepy gets wrong."""
+
+    @staticmethod
+    def _normalize_fuse_options(options: list[str], **_: object) -> list[str]:
+        return options
+
+    def utimens(self, path: bytes, times: Any) -> int:
+        def nanoseconds(given: Any) -> int | None:
+            if given.tv_nsec == _UTIME_OMIT:
+                return None
+            return (
+                time.time_ns() if given.tv_nsec == _UTIME_NOW else int(given.tv_sec * 10**9 + given.tv_nsec)
+            )
+
+        both = times.contents
+        self.operations("utimens", path.decode(ENCODING), nanoseconds(both.actime), nanoseconds(both.modtime))
+        return 0
+
+    def read(self, path: bytes | None, buffer: Any, size: int, offset: int, info: Any) -> int:
+        data = bytes(self.operations("read", None, size, offset, info.contents))
+        ctypes.memmove(buffer, data, len(data))
+        return len(data)
+
+
+class Operations:
+    """A file's handle is its inode number, doubled, plus one if it is open for writing.
+
+    When an open file is unlinked, libfuse renames it to a hidden name. We unlink it all the same and
+    remember the name in memory, so it never shows, never blocks rmdir, and never outlives a crash.
+    """
+
+    use_ns = True
+    flag_nullpath_ok = 1
+    flag_utime_omit_ok = 1
+
+    def __init__(self, volume: Volume, ready: Callable[[], None]) -> None:
+        self._volume = volume
+        self._names, self._data, self._attributes = volume.names, volume.data, volume.attributes
+        self._ready = ready
+        self._hidden: dict[str, int] = {}
+        self._hidden_count = 0
+
+    def __call__(self, request: str, *arguments: Any) -> Any:
+        try:
+            return getattr(self, request)(*arguments)
+        except Exception as error:
+            raise refusal(errno_of(error, request)) from None
+
+    def init(self, path: str) -> None:
+        self._ready()
+
+    def getattr(self, path: str | None, info: Any = None) -> dict[str, int]:
+        return self._stat(self._attributes.get(info.fh >> 1) if info else self._inode(path))
+
+    def readlink(self, path: str) -> str:
+        return self._inode(path).target.decode(ENCODING)
+
+    def mknod(self, path: str, mode: int, rdev: int) -> None:
+        self._make(path, mode, rdev)
+
+    def mkdir(self, path: str, mode: int) -> None:
+        self._make(path, mode | stat.S_IFDIR)
+
+    def symlink(self, path: str, target: str) -> None:
+        self._make(path, stat.S_IFLNK | 0o777, target=target.encode(ENCODING))
+
+    def link(self, path: str, existing: str) -> None:
+        self._names.link(self._inode(existing).ino, *self._place(path))
+
+    def unlink(self, path: str) -> None:
+        if not self._hidden.pop(posixpath.basename(path), 0):
+            self._names.unlink(*self._place(path))
+
+    def rmdir(self, path: str) -> None:
+        self._names.rmdir(*self._place(path))
+
+    def rename(self, old: str, new: str) -> None:
+        name = posixpath.basename(new)
+        if match := _HIDDEN.fullmatch(name):
+            ino, count = self._inode(old).ino, int(match[1], 16)
+            # A program that moves a file to such a name itself is told from libfuse by these two.
+            if ino in self._volume.handles.opens and abs(count - self._hidden_count - 1) < _HIDING_TRIES:
+                self._hidden[name], self._hidden_count = ino, max(count, self._hidden_count)
+                self._names.unlink(*self._place(old))
+                return
+        self._names.rename(*self._place(old), *self._place(new))
+
+    def chmod(self, path: str, mode: int) -> None:
+        self._attributes.set(self._inode(path).ino, mode=mode)
+
+    def chown(self, path: str, uid: int, gid: int) -> None:
+        self._attributes.set(
+            self._inode(path).ino, uid=None if uid < 0 else uid, gid=None if gid < 0 else gid
+        )
+
+    def utimens(self, path: str, atime: int | None, mtime: int | None) -> None:
+        self._attributes.set(self._inode(path).ino, atime=atime, mtime=mtime)
+
+    def truncate(self, path: str | None, size: int, info: Any = None) -> None:
+        self._attributes.set(info.fh >> 1 if info else self._inode(path).ino, size=size)
+
+    def create(self, path: str, mode: int, info: Any) -> None:
+        self._open(self._make(path, mode), info)
+
+    def open(self, path: str, info: Any) -> None:
+        self._open(self._inode(path), info)
+
+    def read(self, path: None, size: int, offset: int, info: Any) -> Any:
+        return self._data.read(info.fh >> 1, offset, size)
+
+    def write(self, path: str | None, data: bytes, offset: int, info: Any) -> int:
+        ino = info.fh >> 1
+        inode = self._attributes.get(ino)
+        if info.flags & os.O_APPEND and inode.nlink > 1 and not info.writepage:
+            offset = inode.size  # the kernel may know only the size from before a write through another link
+        if not info.writepage:
+            # The kernel does this itself only for writes that pass through its cache.
+            self._attributes.drop_privileges(ino, writer=fuse.fuse_get_context()[0])
+        self._data.write(ino, offset, data, touch=not info.writepage)
+        return len(data)
+
+    def release(self, path: str | None, info: Any) -> None:
+        self._volume.handles.release(info.fh >> 1, writing=bool(info.fh & 1))
+
+    def fsync(self, path: str | None, datasync: int, info: Any) -> None:
+        self._volume.fsync()
+
+    fsyncdir = fsync
+
+    def opendir(self, path: str) -> int:
+        return self._inode(path).ino
+
+    def readdir(self, path: str | None, ino: int) -> list[tuple[str, dict[str, int], int]]:
+        # With no offsets, libfuse keeps the whole listing for the handle.
+        entries: Iterator[tuple[int, bytes, Inode]] = self._names.entries(self._names.list(ino, dots=True))
+        return [
+            (name.decode(ENCODING), {"st_ino": held.ino, "st_mode": held.mode}, 0)
+            for _, name, held in entries
+        ]
+
+    def statfs(self, path: str) -> dict[str, int]:
+        return self._volume.capacity()._asdict()
+
+    def getxattr(self, path: str, name: str) -> bytes:
+        return self._attributes.get_xattr(self._inode(path).ino, name.encode(ENCODING))
+
+    def setxattr(self, path: str, name: str, value: bytes, flags: int) -> None:
+        self._attributes.set_xattr(self._inode(path).ino, name.encode(ENCODING), value, flags)
+
+    def listxattr(self, path: str) -> list[str]:
+        names = self._attributes.xattr_names(self._inode(path).ino, fuse.fuse_get_context()[0])
+        return [name.decode(ENCODING) for name in names]
+
+    def removexattr(self, path: str, name: str) -> None:
+        self._attributes.remove_xattr(self._inode(path).ino, name.encode(ENCODING))
+
+    def _inode(self, path: str | None) -> Inode:
+        if path is None:
+            raise refusal(errno.ENOENT)
+        if self._hidden and (ino := self._hidden.get(posixpath.basename(path))):
+            return self._attributes.get(ino)
+        return self._names.resolve(path.encode(ENCODING))
+
+    def _place(self, path: str) -> tuple[int, bytes]:
+        folder, name = posixpath.split(path)
+        return self._inode(folder).ino, name.encode(ENCODING)
+
+    def _make(self, path: str, mode: int, rdev: int = 0, target: bytes = b"") -> Inode:
+        return self._names.make(*self._place(path), mode, Owner(*fuse.fuse_get_context()[:2]), rdev, target)
+
+    def _open(self, inode: Inode, info: Any) -> None:
+        writing = info.flags & os.O_ACCMODE != os.O_RDONLY
+        self._volume.handles.open(inode.ino, writing)
+        info.fh = inode.ino << 1 | writing
+        info.direct_io = inode.nlink > 1
+
+    def _stat(self, inode: Inode) -> dict[str, int]:
+        return {
+            "st_ino": inode.ino,
+            "st_mode": inode.mode,
+            "st_nlink": inode.nlink,
+            "st_uid": inode.uid,
+            "st_gid": inode.gid,
+            "st_rdev": inode.rdev,
+            "st_size": inode.size,
+            "st_blksize": self._volume.store.block_size,
+            "st_blocks": self._volume.stored.sectors(inode),
+            "st_atime": inode.atime,
+            "st_mtime": inode.mtime,
+            "st_ctime": inode.ctime,
+        }
