@@ -11,8 +11,12 @@ options for -o:
                           as the flags below, for fstab"""
 
 import argparse
+import os
 import sys
+from pathlib import Path
 
+from ..errors import CfsError
+from ..text import printable
 from . import common
 
 EXAMPLES = """  cfs mount ~/work.cfs ~/work
@@ -28,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--driver", choices=("auto", "pyfuse3", "fusepy"), help="auto prefers pyfuse3")
     common.add_config(parser, "the policy for this mount, which a new store also keeps")
     parser.add_argument("--no-recompress", action="store_true", help="start no daemon")
+    parser.add_argument("--sloppy", action="store_true", help=argparse.SUPPRESS)  # for `mount -s`
 
 
 def run(args: argparse.Namespace) -> None:
@@ -37,14 +42,24 @@ def run(args: argparse.Namespace) -> None:
     from .. import mounts
     from ..fuse import background, options, session
 
-    chosen = options.parse(",".join(args.options))
+    chosen = options.parse(",".join(args.options), args.sloppy)
     chosen.driver = args.driver or chosen.driver
     chosen.config = args.config or chosen.config
     chosen.recompress &= not args.no_recompress
     store, point = mounts.resolve(args.store), mounts.resolve(args.point)
+    _check_places(store, point, chosen.read_only)
+    if chosen.log:
+        os.close(background.open_log(chosen.log))  # before a store is made, and with a private mode
     serve = functools.partial(session.run, store, point, chosen, session.prepare(store, point, chosen))
     if args.foreground:
         logging.basicConfig(level=logging.INFO, format=background.LOG_FORMAT, filename=chosen.log, force=True)
-        serve(lambda: None)
+        serve(background.notify_service_manager)
     elif warnings := background.detach(serve, chosen.log):
         print(warnings, file=sys.stderr)
+
+
+def _check_places(store: Path, point: Path, read_only: bool) -> None:
+    if not read_only and os.path.isdir(store) and os.statvfs(store).f_flag & os.ST_RDONLY:
+        raise CfsError(f"{printable(store)} is on a read-only filesystem; to read it, mount it with -o ro")
+    if file := next(filter(os.path.isfile, point.parents), None):
+        raise CfsError(f"{printable(file)} is not a folder, so the mount point can't be made in it")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
+import socket
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -40,6 +42,13 @@ def open_log(path: str | None) -> int:
         return os.open(os.devnull, os.O_WRONLY)
 
 
+def notify_service_manager() -> None:
+    """Tell systemd, if it started this process, that the mount is up."""
+    if address := os.environ.pop("NOTIFY_SOCKET", None):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager, contextlib.suppress(OSError):
+            manager.sendto(b"READY=1", "\0" + address[1:] if address.startswith("@") else address)
+
+
 def detach(run: Callable[[Callable[[], None]], None], log_path: str | None) -> str:
     """Call `run` in a process of its own, and return once it calls back, with the warnings that it gave so far.
 
@@ -67,11 +76,20 @@ def detach(run: Callable[[Callable[[], None]], None], log_path: str | None) -> s
     return said
 
 
+def _close_inherited() -> None:
+    """A lock or a pipe of the caller's must not stay open for as long as the mount lives."""
+    for descriptor in map(int, os.listdir("/proc/self/fd")):
+        with contextlib.suppress(OSError):  # the listing's own is gone
+            if descriptor > 2 and os.get_inheritable(descriptor):  # none that Python opened is
+                os.close(descriptor)
+
+
 def _serve(run: Callable[[Callable[[], None]], None], tell: int, early: int, log_file: int) -> int:
     """Until the mount is up, what libfuse and fusermount print is kept for the user to see."""
     nothing = os.open(os.devnull, os.O_RDWR)
     for source, target in ((nothing, 0), (nothing, 1), (early, 2)):
         os.dup2(source, target)
+    _close_inherited()
     to_log = logging.StreamHandler(open(log_file, "w", closefd=False, errors="replace"))  # noqa: SIM115
     to_log.setFormatter(logging.Formatter(LOG_FORMAT))
     to_user = logging.StreamHandler()

@@ -50,8 +50,11 @@ class Options:
         ]
 
 
-def parse(text: str) -> Options:
-    """Read a comma-separated list. Of two options that contradict each other, the later counts."""
+def parse(text: str, sloppy: bool = False) -> Options:
+    """Read a comma-separated list. Of two options that contradict each other, the later counts.
+
+    With `sloppy`, as for `mount -s`, an unknown one is passed over.
+    """
     options = Options()
     for word in filter(None, (word.strip() for word in text.split(","))):
         name, has_value, value = word.partition("=")
@@ -65,7 +68,9 @@ def parse(text: str) -> Options:
             word = "relatime" if word == "atime" else word
             options.flags -= {other for pair in _OPPOSITES.items() if word in pair for other in pair}
             options.flags.add(word)
-        elif not (name.startswith(("x-", "X-")) or (has_value and name in ("comment", "user"))):
+        elif word == "remount":
+            raise CfsError("a mount's options can't be changed while it runs; unmount it and mount it again")
+        elif not (sloppy or name.startswith(("x-", "X-")) or (has_value and name in ("comment", "user"))):
             known = [*_FOR_THE_KERNEL, *_FOR_OTHERS, *_VALUED, "norecompress"]
             nearest = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean {nearest[0]}?" if nearest else "`cfs mount --help` lists them"

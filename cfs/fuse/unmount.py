@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -17,8 +18,12 @@ from .drivers import fusermount
 _NOTICE = 30.0  # seconds that a mount gets to notice that it was unmounted
 
 
-def unmount(target: Path) -> None:
-    """Unmount a mount point, or the mount of a store."""
+class Busy(CfsError):
+    """Something is still open in a mount."""
+
+
+def unmount(target: Path, lazily: bool = False) -> None:
+    """Unmount a mount point, or the mount of a store. `lazily` leaves a busy one to end by itself."""
     mount = mounts.at(target) or mounts.of(target)
     if not mount:
         raise CfsError(
@@ -26,6 +31,15 @@ def unmount(target: Path) -> None:
         )
     if clear_if_dead(mount.point):
         return
+    try:
+        _unmount(mount)
+    except Busy:
+        if not lazily:
+            raise
+        _detach(mount.point, lazily=True)
+
+
+def _unmount(mount: mounts.Mount) -> None:
     try:
         writer = control.Client(mount.store)
     except control.WriterGone:
@@ -70,15 +84,21 @@ def clear_if_dead(point: Path) -> bool:
 
 
 def _detach(point: Path, lazily: bool = False) -> None:
+    """Take a mount out of the file tree, without waiting for its process."""
     helper = fusermount()
-    command = [helper, "-uz" if lazily else "-u"] if helper else ["umount", *(["-l"] if lazily else [])]
+    command = [helper, "-uz" if lazily else "-u"] if helper else ["umount", "-i", *(["-l"] if lazily else [])]
     done = subprocess.run(
-        [*command, "--", point], capture_output=True, text=True, errors="replace", check=False
+        [*command, "--", point],
+        capture_output=True,
+        text=True,
+        errors="replace",
+        check=False,
+        env={**os.environ, "LC_ALL": "C"},
     )
     if not done.returncode:
         return
     if "busy" in done.stderr:
-        raise CfsError(
+        raise Busy(
             f"{printable(point)} is busy; close its files and leave its folders "
             f"(`fuser -vm {printable(point)}` shows who is there)"
         )
