@@ -1,0 +1,39 @@
+import pytest
+
+from ..support import noise, put, text
+
+SIZE = 40 * 4096
+
+
+def stored(volume, ino):
+    return volume.stored.sectors(volume.attributes.get(ino)) * 512
+
+
+@pytest.mark.parametrize(
+    ("data", "least", "most"),
+    [(noise(SIZE), SIZE, SIZE * 1.05), (text(99) * 1600, 1, SIZE / 10), (b"x", 1, 512), (bytes(SIZE), 0, 0)],
+    ids=["noise", "repeats", "a byte", "zeros"],
+)
+def test_st_blocks_is_the_stored_size(volume, data, least, most):
+    ino = put(volume, "f", data)
+    assert stored(volume, ino) > 0
+    volume.fsync()
+    assert least <= stored(volume, ino) <= most
+
+
+def test_st_blocks_follows_truncation_and_overwriting(volume):
+    ino = put(volume, "f", noise(SIZE))
+    volume.fsync()
+    whole = stored(volume, ino)
+    volume.attributes.set(ino, size=SIZE // 2)
+    volume.fsync()
+    assert stored(volume, ino) == pytest.approx(whole / 2, abs=512)
+    volume.data.write(ino, 0, bytes(SIZE))
+    volume.fsync()
+    assert stored(volume, ino) == 0
+
+
+def test_copy_that_shares_its_blocks_does_not_look_like_a_hole(volume):
+    inos = [put(volume, name, text(SIZE)) for name in "ab"]
+    volume.fsync()
+    assert stored(volume, inos[0]) == stored(volume, inos[1]) > 0
