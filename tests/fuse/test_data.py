@@ -1,0 +1,148 @@
+"""File contents through a mount."""
+
+import errno
+import fcntl
+import mmap
+import os
+import struct
+
+import pytest
+
+from ..support import noise, text, wait_until
+from ..volume.sides import refused
+from .programs import sh
+
+BLOCK = 128 << 10
+
+
+def stored(path):
+    """Return a file's bytes from the volume, not from the kernel's cache."""
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        return file.read()
+
+
+def test_overwriting_leaves_only_the_new_bytes(here):
+    sh("printf abc >f; printf 1 >f", here)
+    assert stored(here / "f") == b"1"
+
+
+def test_appending_leaves_both_lines(here):
+    sh("echo a >f; echo b >>f", here)
+    assert stored(here / "f") == b"a\nb\n"
+
+
+def test_appenders_side_by_side_lose_no_line(here):
+    sh("for w in a b c; do (for n in $(seq 100); do echo $w$n >>f; done) & done; wait", here)
+    assert sorted(stored(here / "f").decode().split()) == sorted(
+        f"{w}{n + 1}" for w in "abc" for n in range(100)
+    )
+
+
+def test_write_only_file_takes_a_write_into_a_page_that_is_not_cached(here):
+    (here / "f").write_bytes(data := text(9000))
+    stored(here / "f")
+    sh("dd if=f iflag=nocache count=0; printf X | dd of=f bs=1 seek=5000 conv=notrunc", here)
+    assert stored(here / "f") == data[:5000] + b"X" + data[5001:]
+
+
+@pytest.mark.parametrize("kept", [0, 5, BLOCK, BLOCK + 4097])
+def test_truncating_down_and_up_exposes_only_zeros(here, kept):
+    (here / "f").write_bytes(data := noise(3 * BLOCK))
+    os.truncate(here / "f", kept)
+    os.truncate(here / "f", len(data))
+    assert stored(here / "f") == data[:kept].ljust(len(data), b"\0")
+
+
+def test_sparse_file_of_a_terabyte_takes_next_to_nothing(here):
+    with open(here / "f", "w+b", buffering=0) as file:
+        os.pwrite(file.fileno(), b"end", 1 << 40)
+        os.fsync(file.fileno())
+        assert os.pread(file.fileno(), 9, (1 << 40) - 2) == b"\0\0end"
+    assert 0 < (here / "f").stat().st_blocks <= BLOCK // 512
+
+
+def test_st_blocks_shows_the_stored_size(here):
+    (here / "f").write_bytes(text(1000) * 1000)
+    stored(here / "f")
+    wait_until(lambda: 0 < (here / "f").stat().st_blocks * 512 < 100_000, "st_blocks shrinks")
+
+
+def test_seeking_for_data_and_holes_hides_no_data(here):
+    with open(here / "f", "w+b", buffering=0) as file:
+        os.pwrite(file.fileno(), b"x", 4 * BLOCK)
+        assert file.seek(0, os.SEEK_DATA) <= 4 * BLOCK
+        assert file.seek(4 * BLOCK, os.SEEK_HOLE) == 4 * BLOCK + 1
+
+
+def test_writes_through_a_mapping_are_stored_even_after_the_close(here):
+    (here / "f").write_bytes(data := text(2 * BLOCK))
+    with open(here / "f", "r+b") as file:
+        mapping = mmap.mmap(file.fileno(), 0)
+    with mapping:
+        assert mapping[:] == data
+        mapping[BLOCK - 2 : BLOCK + 2] = b"WXYZ"
+    assert stored(here / "f") == data[: BLOCK - 2] + b"WXYZ" + data[BLOCK + 2 :]
+
+
+@pytest.mark.fusepy_cannot("a file with several links bypasses the kernel's cache")
+def test_file_with_two_links_can_be_mapped_shared(here):
+    sh("printf abc >f; ln f g", here)
+    with open(here / "f", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        mapping[:1] = b"X"
+    assert stored(here / "g") == b"Xbc"
+
+
+def test_program_on_the_volume_runs_even_with_two_links(here):
+    assert sh("cp /bin/bash a; ./a -c 'echo 1'; ln a b; ./b -c 'echo 2'", here) == "1\n2\n"
+
+
+def test_direct_io_agrees_with_cached_io(here):
+    (here / "f").write_bytes(data := text(3 * BLOCK))
+    sh("dd if=f of=g iflag=direct oflag=direct bs=64k", here)
+    sh("dd if=/dev/zero of=f oflag=direct conv=notrunc bs=4k count=1", here)
+    assert (here / "g").read_bytes() == data
+    assert (here / "f").read_bytes() == bytes(4096) + data[4096:]
+
+
+def test_posix_fallocate_extends_a_file_and_keeps_its_bytes(here):
+    with open(here / "f", "w+b", buffering=0) as file:
+        file.write(b"abc")
+        os.posix_fallocate(file.fileno(), 0, 3 * BLOCK)
+    assert stored(here / "f") == b"abc".ljust(3 * BLOCK, b"\0")
+
+
+def test_punching_a_hole_is_refused_and_changes_nothing(here):
+    (here / "f").write_bytes(data := text(9000))
+    assert "supported" in sh("fallocate --punch-hole -l 4096 f", here, check=False)
+    assert stored(here / "f") == data
+
+
+def test_copy_file_range_copies(here):
+    (here / "f").write_bytes(data := text(2 * BLOCK))
+    with open(here / "f", "rb") as source, open(here / "g", "wb") as target:
+        assert os.copy_file_range(source.fileno(), target.fileno(), BLOCK, 7, 3) == BLOCK
+    assert stored(here / "g") == bytes(3) + data[7 : 7 + BLOCK]
+
+
+def lock_range(file):
+    fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_WRLCK, 0, 0, 10, 0))
+
+
+def lock_whole(file):
+    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+@pytest.mark.parametrize("lock", [lock_range, lock_whole])
+@pytest.mark.parametrize(
+    "other", ["f", pytest.param("link", marks=pytest.mark.fusepy_cannot("each link has its own locks"))]
+)
+def test_lock_keeps_others_out_until_it_is_closed(here, lock, other):
+    sh("touch f; ln f link", here)
+    with open(here / other, "r+b") as second:
+        with open(here / "f", "r+b") as first:
+            lock(first)
+            with refused(errno.EAGAIN):
+                lock(second)
+        lock(second)
