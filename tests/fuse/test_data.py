@@ -69,6 +69,13 @@ def test_st_blocks_shows_the_stored_size(here):
     wait_until(lambda: 0 < (here / "f").stat().st_blocks * 512 < 100_000, "st_blocks shrinks")
 
 
+def test_st_blocks_is_not_zero_while_the_kernel_holds_the_only_copy(here):
+    sh("truncate -s 1M f; stat f", here)
+    with open(here / "f", "r+b", buffering=0) as file:
+        file.write(b"data")
+        assert (here / "f").stat().st_blocks
+
+
 def test_seeking_for_data_and_holes_hides_no_data(here):
     with open(here / "f", "w+b", buffering=0) as file:
         os.pwrite(file.fileno(), b"x", 4 * BLOCK)
