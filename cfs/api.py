@@ -78,8 +78,8 @@ class Filesystem:
 
     def sync(self) -> None:
         """Return once every change is on the disk, but for what open files have not flushed."""
-        with self._about(""):
-            self._volume.fsync()
+        self._require_open()
+        self._volume.fsync()
 
     def open(
         self,
@@ -102,6 +102,8 @@ class Filesystem:
         kind = io.BufferedRandom if "+" in mode else io.BufferedReader if "r" in mode else io.BufferedWriter
         buffered = cast(IO[bytes], kind(raw))
         file: IO[Any] = buffered if "b" in mode else io.TextIOWrapper(buffered, encoding, errors, newline)
+        if file is not buffered:
+            vars(file)["mode"] = mode  # as the built-in gives its text files
         self._files.add(file)
         return file
 
@@ -152,11 +154,14 @@ class Filesystem:
         with self._about(source, target):
             self._names.rename(*self._entry(source), *self._entry(target))
 
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ValueError("the store is closed")
+
     @contextlib.contextmanager
     def _about(self, path: _Path, other: _Path | None = None) -> Iterator[None]:
         """Have errors name their paths, as those of `os` do."""
-        if self._closed:
-            raise ValueError("the store is closed")
+        self._require_open()
         catch_up(self._volume)
         try:
             yield

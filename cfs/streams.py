@@ -9,7 +9,7 @@ import os
 from typing import Any
 
 from .codecs import Bytes
-from .errors import refusal
+from .errors import Damaged, refusal
 from .store.store import Mode
 from .volume import Volume
 
@@ -62,11 +62,12 @@ class RawFile(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         view = memoryview(buffer).cast("B")
-        # No further than its block's end unless asked for whole blocks: buffering must not run into damage.
         block_size = self._volume.store.block_size
-        size = min(len(view), _STEP)
-        to_edge = block_size - self._position % block_size
-        data = self._read(size if size <= to_edge else size - (size - to_edge) % block_size)
+        try:
+            data = self._read(min(len(view), _STEP))
+        except Damaged:
+            # A buffer may have run ahead into damage that its reader never asks for.
+            data = self._read(min(len(view), block_size - self._position % block_size))
         view[: len(data)] = data
         return len(data)
 

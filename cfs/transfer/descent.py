@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..errors import CfsError
-from ..store.walk import Place
 
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _HELD = 16  # descriptors; the folders above them are found again through `..`
@@ -33,10 +32,10 @@ def pinned(folder: int, name: bytes) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def reach(top: int, place: Place) -> Iterator[int]:
+def reach(top: int, names: Iterable[bytes]) -> Iterator[int]:
     """Give a descriptor, good for finding names in it, of a folder below `top`."""
     with closing(os.dup(top)) as folder:
-        for name in place.names():
+        for name in names:
             with closing(os.open(name, FOLDER | os.O_PATH, dir_fd=folder)) as inner:
                 os.dup2(inner, folder, inheritable=False)
         yield folder

@@ -35,12 +35,12 @@ _TWINS_COMPARED = 8
 _TELLING_SIZE = 16 << 10  # from here on, files of one size are likely to be copies whatever their names
 
 # Fitted to real imports: bytes of the index and of both copies of the journal, and what an empty store takes.
-_BYTES_AN_INODE, _BYTES_A_NAME, _BYTES_A_LETTER, _BYTES_A_BLOCK = 62, 14, 1.7, 82
-_EMPTY_STORE = 84 << 10
+_BYTES_AN_INODE, _BYTES_A_NAME, _BYTES_A_LETTER, _BYTES_A_BLOCK = 66, 14, 1.1, 78
+_EMPTY_STORE, _UNTIDY_PACKS = 52 << 10, 26 << 10
 _SEAL_SHARE = 0.002  # two copies of a checksum for each sector
-# The work of an import that is not encoding, in units of the time that `_speed` measures.
-_WORK_A_NAME, _WORK_A_BYTE, _WORK_A_SWAP, _WORK_TO_START = 220e-6, 4e-9, 250e-6, 0.25
-_REAL_TRAINING_BYTES, _TRAINING_WORK_A_BYTE = 24 << 20, 0.45e-6
+# The work of an import that is not encoding, in seconds, as measured on one machine.
+_WORK_A_NAME, _WORK_A_BYTE, _WORK_A_SWAP, _WORK_TO_START = 200e-6, 4e-9, 600e-6, 0.4
+_TRAINING_WORK = ((1 << 20, 1.5e-6), (24 << 20, 0.4e-6))  # up to so many bytes, so much for each
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
     copying = _WORK_TO_START + survey.names * _WORK_A_NAME + size * _WORK_A_BYTE
     tiers = {}
     for name, result in results.items():
-        seconds, records = copying, count * HEADER_SIZE + _total(blocks)
+        seconds, records = copying, count * HEADER_SIZE + _total(blocks) + _UNTIDY_PACKS * bool(blocks)
         if name != "lzss":
             # A block stays as it is unless it gains enough.
             kept = [
@@ -104,7 +104,7 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
                 for old, new in zip(blocks, result, strict=True)
             ]
             records = count * HEADER_SIZE + _total(kept) + price
-            training = min(size, _REAL_TRAINING_BYTES) * _TRAINING_WORK_A_BYTE * config.dictionaries.enabled
+            training = sum(min(size, most) * work for most, work in _TRAINING_WORK)
             encoding = sum(block.weight * block.seconds for block in result)
             seconds += count * _WORK_A_SWAP + (training + encoding) / cores()
         stored = round(_EMPTY_STORE + metadata + records * (1 + config.store.parity + _SEAL_SHARE))

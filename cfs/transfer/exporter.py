@@ -79,6 +79,8 @@ class Exporter:
                     self._leave(place, *adopted.pop())
                     continue
                 with self._guard(place):
+                    if not inode and self._store.mode is Mode.FOLLOW:
+                        raise Refused("it was moved or removed during the export")
                     if not inode:
                         raise Refused("the store has no file of its own for this name; run cfs fsck")
                     if place.parent and not destination.is_plain(place.name):
@@ -91,7 +93,7 @@ class Exporter:
                     walk.skip()
             self._drain(0)
             for place, inode in self._sealed:
-                with self._guard(place), reach(folder, place) as sealed:
+                with self._guard(place), reach(folder, place.names()) as sealed:
                     self._furnish(f"/proc/self/fd/{sealed}", place, inode)
         finally:
             self._pool.shutdown(cancel_futures=True)
@@ -212,7 +214,7 @@ class Exporter:
 
     def _link(self, first: Place, place: Place, folder: int, interim: bytes) -> bool:
         try:
-            with reach(self._top, first.parent or first) as holder:
+            with reach(self._top, first.names()[:-1]) as holder:
                 os.link(first.name, interim, src_dir_fd=holder, dst_dir_fd=folder, follow_symlinks=False)
         except OSError as error:
             self._report.fail(place, f"copied, not linked to {printable(first.path())}: {error.strerror}")

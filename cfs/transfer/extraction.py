@@ -18,6 +18,7 @@ class Batch(NamedTuple):
     blocks: list[tuple[int, BlockRef]]
     """Each with its offset in the file."""
     is_slow: bool
+    """Whether it is worth handing to another thread."""
 
 
 class Extraction:

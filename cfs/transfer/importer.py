@@ -103,6 +103,9 @@ class Importer:
             if old and (old.ino == ino or (not ino and self._is_copy(old, entry))):
                 ino = old.ino
                 report.unchanged += 1
+                interim, begun = self._unfinished(parent, entry) if size > _LARGE else (b"", None)
+                if begun:  # by a stopped import with --overwrite
+                    self._volume.names.unlink(parent, interim)
                 self._progress(size)
             elif old and not self._may_replace(old, entry):
                 self._progress(size)
@@ -167,8 +170,9 @@ class Importer:
                 status = os.fstat(file)
             if not stat.S_ISREG(status.st_mode):
                 raise Unreadable("it was replaced while it was being read")
+            entry = entry._replace(status=status)
             xattrs = source.xattrs(file)
-            ino, start, interim = self._begin_file(parent, entry, status)
+            ino, start, interim = self._begin_file(parent, entry)
             try:
                 self._set_xattrs(ino, entry, xattrs)
                 self._copy_data(file, status, ino, start, named=bool(interim))
@@ -188,15 +192,10 @@ class Importer:
         self._wrote(ino, 0 if interim else status.st_size)
         return ino
 
-    def _begin_file(self, parent: int, entry: Entry, status: os.stat_result) -> tuple[int, int, bytes]:
+    def _begin_file(self, parent: int, entry: Entry) -> tuple[int, int, bytes]:
         """Return an inode to fill, the offset to go on from, and its interim name if it has one."""
-        interim = UNFINISHED + entry.place.name
-        is_large = status.st_size > _LARGE
-        if is_large or len(interim) > NAME_MAX or self._find(parent, interim):
-            interim = marked(entry.place.name, lambda name: _exists(entry.folder, name), prefix=UNFINISHED)
-        begun = self._find(parent, interim)
-        if begun and not stat.S_ISREG(begun.mode):
-            return self._new_inode(parent, status), 0, b""
+        interim, begun = self._unfinished(parent, entry)
+        status, is_large = entry.status, entry.status.st_size > _LARGE
         if begun and begun.size <= status.st_size and self._is_current(begun, status):
             return begun.ino, begun.size - begun.size % self._volume.store.block_size, interim
         if begun:
@@ -205,6 +204,18 @@ class Importer:
         if is_large:
             self._give_name(ino, parent, interim, None)
         return ino, 0, interim if is_large else b""
+
+    def _unfinished(self, parent: int, entry: Entry) -> tuple[bytes, Inode | None]:
+        """Return a file's interim name, and what a stopped import left under it."""
+
+        def is_taken(name: bytes) -> bool:
+            held = self._find(parent, name)
+            if not held and entry.status.st_size <= _LARGE:
+                return False  # it won't be used, so the source needn't be asked
+            return bool(held and not stat.S_ISREG(held.mode)) or _exists(entry.folder, name)
+
+        interim = marked(entry.place.name, is_taken, prefix=UNFINISHED)
+        return interim, self._find(parent, interim)
 
     def _copy_data(self, file: int, status: os.stat_result, ino: int, start: int, named: bool) -> None:
         data, done = self._volume.data, 0

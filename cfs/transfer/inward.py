@@ -9,6 +9,7 @@ from ..errors import CfsError
 from ..recompress.service import Service
 from ..store import opening
 from ..store.ingest import cores
+from ..store.space import is_full
 from ..store.store import DEFAULT_BLOCK_SIZE, Store, StrPath, create, load_policy
 from ..text import printable
 from ..volume import Volume
@@ -77,4 +78,10 @@ def import_tree(
                 tiering.finish(lambda size: bars("recompressing", size))
         except KeyboardInterrupt:
             report.interrupted = True
+        except OSError as error:
+            if not is_full(error):
+                raise
+            raise CfsError(
+                f"the disk that holds {printable(path)} is full; free some space, and run this again to go on"
+            ) from None
     return report

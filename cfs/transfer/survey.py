@@ -55,7 +55,7 @@ class Survey:
     def opened(self, place: Place) -> Iterator[int]:
         with (
             closing(os.open(self.top, FOLDER | os.O_PATH)) as top,
-            reach(top, place.parent or place) as folder,
+            reach(top, place.names()[:-1]) as folder,
         ):
             file = source.open_file(folder, place.name)
         with closing(file):
@@ -77,7 +77,7 @@ class Survey:
                 most_files = _LATE_FILES // len(level)
             place, weight = level.pop()
             try:
-                with reach(self._top, place) as found:
+                with reach(self._top, place.names()) as found:
                     folder = source.open_quietly(b".", FOLDER, found)
                 with closing(folder):
                     below += self._read_folder(folder, place, weight, most_files or _LATE_FILES)
