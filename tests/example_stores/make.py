@@ -1,0 +1,115 @@
+"""Makes the example store of a new format version: python -m tests.example_stores.make
+
+It uses every record kind and codec. `expected.json` is written from what was put in, not from what is read back.
+"""
+
+import hashlib
+import json
+import stat
+import sys
+from pathlib import Path
+
+from cfs import codecs
+from cfs.recompress.encoder import Encoder
+from cfs.store.model import ROOT
+from cfs.store.records import FORMAT_VERSION
+from cfs.store.store import create
+from cfs.volume import Owner
+
+from ..support import noise, open_volume, text
+
+BLOCK = 4096
+OWNER = Owner(1000, 100)
+TIME = 1490219287_999999912
+
+
+class Maker:
+    def __init__(self, volume):
+        self.volume, self.store = volume, volume.store
+        self.expected = {}
+
+    def add(self, parent, path, mode, data=b"", rdev=0, target=b"", xattrs=None):
+        ino = self.volume.names.make(parent, path.rpartition(b"/")[2], mode, OWNER, rdev, target).ino
+        if data:
+            self.volume.data.write(ino, 0, data)
+        for name, value in (xattrs or {}).items():
+            self.volume.attributes.set_xattr(ino, name, value)
+        self.expected[path.decode("latin-1")] = {
+            "ino": ino,
+            "mode": mode,
+            "owner": list(OWNER),
+            "mtime": TIME - ino,
+            "rdev": rdev,
+            "target": target.decode("latin-1"),
+            "xattrs": {name.decode(): value.hex() for name, value in (xattrs or {}).items()},
+            "sha256": hashlib.sha256(data).hexdigest(),
+        }
+        return ino
+
+    def recode(self, ino, codec, dictionaries):
+        self.store.commit()
+        for _, ref, _ in self.store.index.hints.file_blocks(ino):
+            record = self.store.blocks.record(ref)
+            payload, dictionary = Encoder(dictionaries).encode(
+                self.store.blocks.decode(record), codec, 2 * BLOCK
+            )
+            assert bool(dictionary) == bool(dictionaries)
+            record = record._replace(payload=payload, codec=codec.id, dictionary=dictionary)
+            assert self.store.blocks.replace(ref, record, 0)
+
+    def checkpointed_part(self):
+        folder = self.add(ROOT, b"codecs", stat.S_IFDIR | 0o2755)
+        dictionary = text(3000, seed=99)
+        primed = {self.store.upkeep.add_dictionary(dictionary): dictionary}
+        for spec in codecs.SPECS.values():
+            path = b"codecs/" + spec.name.encode()
+            self.recode(self.add(folder, path, stat.S_IFREG | 0o644, text(900, spec.id)), spec, {})
+            if spec.takes_dictionary:
+                data = dictionary[500:1000] + text(300, spec.id)
+                self.recode(self.add(folder, path + b".primed", stat.S_IFREG | 0o644, data), spec, primed)
+        self.add(ROOT, b"raw", stat.S_IFREG | 0o4755, noise(300))
+        self.add(
+            ROOT, b"not utf-8 \xff\n", stat.S_IFREG | 0o600, xattrs={b"user.a": b"\0\1", b"user.empty": b""}
+        )
+        self.add(ROOT, b"symlink", stat.S_IFLNK | 0o777, target=b"codecs/lzh")
+        self.add(ROOT, b"fifo", stat.S_IFIFO | 0o600)
+        self.add(ROOT, b"socket", stat.S_IFSOCK | 0o700)
+        self.add(ROOT, b"device", stat.S_IFCHR | 0o666, rdev=0x103)
+        self.add(ROOT, b"doomed", stat.S_IFREG | 0o644, text(200, 97))
+        self.add(ROOT, b"cut", stat.S_IFREG | 0o644, text(BLOCK + 100, 98), xattrs={b"user.doomed": b"1"})
+
+    def journalled_part(self):
+        volume = self.volume
+        volume.names.unlink(ROOT, b"doomed")
+        del self.expected["doomed"]
+        cut = self.expected["cut"]
+        volume.attributes.set(cut["ino"], size=700)
+        volume.attributes.remove_xattr(cut["ino"], b"user.doomed")
+        cut |= {"sha256": hashlib.sha256(text(BLOCK + 100, 98)[:700]).hexdigest(), "xattrs": {}}
+        shared = b"shared block\n".ljust(BLOCK, b".")
+        sparse = self.add(
+            ROOT, b"sparse", stat.S_IFREG | 0o644, shared + bytes(2 * BLOCK) + shared + bytes(9)
+        )
+        volume.names.link(sparse, ROOT, b"hard link")
+        self.expected["hard link"] = self.expected["sparse"]
+        for entry in self.expected.values():
+            volume.attributes.set(entry["ino"], mtime=entry["mtime"])
+
+
+def main():
+    folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
+    if folder.exists():
+        sys.exit(f"{folder} exists, and a released example is never made again")
+    create(folder / "store", BLOCK)
+    (folder / "store" / "config.yaml").write_text("store:\n  parity: 5%\n")
+    with open_volume(folder / "store") as volume:
+        maker = Maker(volume)
+        maker.checkpointed_part()
+        volume.store.upkeep.tidy()
+        maker.journalled_part()
+    lines = [f" {json.dumps(path)}: {json.dumps(entry)}" for path, entry in maker.expected.items()]
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()
