@@ -14,7 +14,7 @@ from .link import Link
 from .worker import Job, Worker
 
 _FILES_AT_ONCE = 4096
-_ATTEMPTS = 3  # compaction may move a block while it is being encoded
+_ATTEMPTS = 3  # compaction may take a record from under the reader
 
 Bar = Callable[[int], AbstractContextManager[Callable[[int], object]]]
 """Given the plain bytes to go through, gives a function to tell of those that are done."""

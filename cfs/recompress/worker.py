@@ -54,7 +54,7 @@ class Summary:
     blocks_changed: int = 0
     blocks_damaged: int = 0
     blocks_overtaken: int = 0
-    """Overwritten, deleted or moved while they were being encoded."""
+    """Overwritten, deleted or re-encoded by another process while they were being encoded."""
     logical_bytes: int = 0
     bytes_before: int = 0
     bytes_after: int = 0
@@ -173,7 +173,7 @@ class Worker:
 
     def _encode(self, job: Job) -> tuple[Record, Encoded | None]:
         ref, blocks = job.block.ref, self._store.blocks
-        record = blocks.record(ref)
+        record = blocks.record(blocks.locate(ref.key))  # compaction may have moved it since it was planned
         data = blocks.decode(record, verify=True)
         most = ref.size - 1
         if job.step.needs_gain:

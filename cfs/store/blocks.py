@@ -103,10 +103,14 @@ class Blocks:
         return data
 
     def replace(self, old: BlockRef, record: Record, written: int) -> bool:
-        """Append another record of a block, if files still use it and it lies where `old` says."""
+        """Append another record of a block, if files still use it and it is still encoded as `old` says.
+
+        It may have moved meanwhile: any record of a block holds the same bytes.
+        """
         with self._moving:
-            unindexed = self._unindexed(old.key)
-            if unindexed not in (None, old) or self._layout.live_block(old.key) != old:
+            live = self._layout.live_block(old.key)
+            current = self.locate(old.key)
+            if not live or not current or (current.codec, current.dictionary) != (old.codec, old.dictionary):
                 return False
             if record.dictionary not in (0, old.dictionary) and not self.dictionaries.is_usable(
                 record.dictionary

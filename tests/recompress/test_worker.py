@@ -83,3 +83,16 @@ def test_stored_size_of_a_file_follows_its_codec(bench):
     before = b.volume.stored.sectors(b.inode("f"))
     b.recompress(codec="ppm")
     assert 0 < b.volume.stored.sectors(b.inode("f")) < before
+
+
+def test_block_that_compaction_moves_after_it_was_planned_is_still_recompressed(bench):
+    b = bench()
+    put(b.volume, "f", text(9000))
+    put(b.volume, "doomed", text(90_000, seed=1))
+    worker = b.worker(now=True)
+    jobs = list(worker.plan([b.inode("f")]))
+    b.volume.names.unlink(1, b"doomed")
+    b.store.upkeep.tidy()
+    assert b.refs("f")[0].pack != jobs[0].block.ref.pack
+    worker.run(jobs)
+    assert b.codecs("f") == {"lzh"}
