@@ -59,7 +59,9 @@ class StoredSizes:
             if len(self._indexed) > _CACHED:
                 self._indexed.clear()
             until = time.monotonic() + _LARGE_REST
-            stored = self._indexed[ino] = self._state.store.index.tree.stored_bytes(ino, blocks)
+            stored = self._state.store.index.tree.stored_bytes(ino, blocks)
+            if stored:  # a figure may be out of date for a moment after a commit, and 0 must never be
+                self._indexed[ino] = stored
         if blocks > _LARGE and ino in self._writers:
             self._resting[ino] = (until, stored)
         return stored

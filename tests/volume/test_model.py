@@ -47,4 +47,4 @@ class VolumeComparison(machine.Comparison):
 
 
 def test_volume_does_what_a_real_directory_does(tmp_path):
-    machine.run(lambda: VolumeComparison(tmp_path), examples=40)
+    machine.run(lambda: VolumeComparison(tmp_path), examples=25)

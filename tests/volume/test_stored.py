@@ -37,3 +37,13 @@ def test_copy_that_shares_its_blocks_does_not_look_like_a_hole(volume):
     inos = [put(volume, name, text(SIZE)) for name in "ab"]
     volume.fsync()
     assert stored(volume, inos[0]) == stored(volume, inos[1]) > 0
+
+
+def test_st_blocks_is_not_zero_at_any_moment_of_a_commit(volume):
+    ino = put(volume, "f", b"")
+    volume.fsync()
+    volume.data.write(ino, 0, b"data")
+    seen, after = [stored(volume, ino)], volume.store.committer.after
+    volume.store.committer.after = lambda draft: (seen.append(stored(volume, ino)), after(draft))
+    volume.fsync()
+    assert seen == [512, 512]
