@@ -4,8 +4,10 @@ options for -o:
   ro                      write nothing; works on read-only media
   allow_other             let other users in, as far as the files' modes allow
   noatime                 don't record when files are read (the default is relatime)
-  nosuid, nodev, noexec, suid, dev, exec, sync, dirsync
-                          as for any filesystem
+  allow_root              let only root in as well
+  suid, dev               honour setuid bits and device nodes (root only)
+  noexec                  run no programs from the volume
+  sync                    commit after every write
   log=FILE                where a background mount logs (default ~/.local/state/cfs/mount.log)
   config=F, driver=NAME, norecompress
                           as the flags below, for fstab"""
@@ -42,6 +44,7 @@ def run(args: argparse.Namespace) -> None:
     from .. import mounts
     from ..fuse import background, options, session
 
+    background.fill_closed_streams()
     chosen = options.parse(",".join(args.options), args.sloppy)
     chosen.driver = args.driver or chosen.driver
     chosen.config = args.config or chosen.config

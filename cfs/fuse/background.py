@@ -42,6 +42,13 @@ def open_log(path: str | None) -> int:
         return os.open(os.devnull, os.O_WRONLY)
 
 
+def fill_closed_streams() -> None:
+    """Some launchers close these, and a file of ours that took one's number would be lost when we detach."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+
+
 def notify_service_manager() -> None:
     """Tell systemd, if it started this process, that the mount is up."""
     if address := os.environ.pop("NOTIFY_SOCKET", None):
@@ -61,7 +68,6 @@ def detach(run: Callable[[Callable[[], None]], None], log_path: str | None) -> s
         child = os.fork()
         if not child:
             os.close(listen)
-            os.setsid()
             os._exit(0 if os.fork() else _serve(run, tell, early.fileno(), log_file))
         os.close(tell)
         os.close(log_file)
@@ -103,7 +109,10 @@ def _serve(run: Callable[[Callable[[], None]], None], tell: int, early: int, log
         waiting = False
         logging.getLogger().removeHandler(to_user)
         os.dup2(log_file, 2)
-        os.write(tell, message)
+        # No sooner: until now Ctrl-C should reach us, and autofs lets only its own process group mount.
+        os.setsid()
+        with contextlib.suppress(BrokenPipeError):  # the command was killed while it waited
+            os.write(tell, message)
         os.close(tell)
 
     try:

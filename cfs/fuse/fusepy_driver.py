@@ -77,7 +77,8 @@ def serve(volume: Volume, point: Path, options: list[str], ready: Callable[[], N
         raw_fi=True,
         encoding=ENCODING,
         foreground=True,
-        options=options + _OPTIONS,
+        # Only where it is needed, since some releases of fusermount3 refuse it.
+        options=options + _OPTIONS + ["nonempty"] * bool(os.listdir(point)),
     )
 
 

@@ -149,6 +149,8 @@ class Operations:
             # The kernel does this itself only for writes that pass through its cache.
             self._attributes.drop_privileges(ino, writer=fuse.fuse_get_context()[0])
         self._data.write(ino, offset, data, touch=not info.writepage)
+        if info.flags & os.O_DSYNC and not info.writepage:
+            self._volume.fsync()  # the kernel asks for none after a write that bypasses its cache
         return len(data)
 
     def release(self, path: str | None, info: Any) -> None:

@@ -18,7 +18,7 @@ _OPPOSITES = {
     "sync": "async",
 }
 _FOR_THE_KERNEL = {"ro", "rw", "noatime", "nosuid", "suid", "nodev", "dev", "noexec", "exec", "sync", "async"}
-_FOR_THE_KERNEL |= {"dirsync", "allow_other", "allow_root"}
+_FOR_THE_KERNEL |= {"allow_other", "allow_root"}
 _FOR_OTHERS = {"defaults", "auto", "noauto", "nofail", "user", "users", "nouser", "owner", "group", "_netdev"}
 _FOR_OTHERS |= {"relatime", "atime", "nodiratime", "lazytime", "default_permissions"}
 """These speak to mount(8) or systemd, or ask for what cfs does anyway."""

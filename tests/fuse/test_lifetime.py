@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import shlex
 import signal
 import socket
 import subprocess
@@ -78,10 +79,13 @@ def test_signal_commits_even_what_an_open_file_has_in_the_kernel(each_driver, nu
     assert in_store(each_driver.store, "f") == DATA
 
 
-def test_foreground_mount_exits_with_success(each_driver):
+def test_foreground_mount_hides_what_its_folder_holds_and_exits_with_success(each_driver):
+    (each_driver.point / "below").mkdir(parents=True)
     with foreground(each_driver) as process:
+        assert os.listdir(each_driver.point) == []
         process.terminate()
         assert process.wait(60) == 0
+    assert os.listdir(each_driver.point) == ["below"]
 
 
 @pytest.mark.parametrize("command", [["fusermount3", "-u"], [*CFS, "umount"]], ids=["fusermount3", "cfs"])
@@ -120,6 +124,12 @@ def test_unsynced_writes_are_committed_unasked_and_a_dead_mount_is_cleared(each_
     wait_until(lambda: not mounts.is_alive(mounts.at(each_driver.point)), "the mount is dead")
     assert (each_driver.mount() / "f").read_bytes() == DATA
     assert len([mount for mount in mounts.mounts() if mount.point == each_driver.point]) == 1
+
+
+def test_o_sync_write_is_committed_when_it_returns(each_driver):
+    sh("touch f; ln f g; printf abc | dd of=f oflag=sync conv=notrunc", each_driver.mount())
+    each_driver.kill()
+    assert in_store(each_driver.store, "g") == b"abc"
 
 
 @pytest.mark.parametrize("crash", [False, True], ids=["on close", "after a crash"])
@@ -173,9 +183,16 @@ def test_background_mount_logs_where_the_docs_say_and_keeps_nothing_of_its_calle
     os.close(pipe_in)
     with open(pipe_out, "rb") as pipe:
         assert pipe.read() == b""  # None while a writer is left
+    assert os.getsid(control.ask(mounter.store, "status")["mount_pid"]) != os.getsid(0)
     log = tmp_path / ".local/state/cfs/mount.log"
     assert f"mounted {mounter.store} on {mounter.point}" in log.read_text()
     assert log.stat().st_mode & 0o077 == 0
+
+
+def test_mount_works_with_its_standard_streams_closed(mounter):
+    mounter.require()
+    script = f"{shlex.join(CFS)} mount $PWD/store mnt <&- >&- 2>&-; echo 1 >mnt/f; findmnt -no FSTYPE mnt"
+    assert sh(script, mounter.folder) == "fuse.cfs\n"
 
 
 def test_options_reach_the_kernel_and_noatime_keeps_access_times(each_driver):

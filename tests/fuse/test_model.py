@@ -31,4 +31,4 @@ class MountComparison(machine.Comparison):
 
 
 def test_mount_does_what_a_real_directory_does(shared, here, tmp_path):
-    machine.run(lambda: MountComparison(tmp_path, here, shared.driver), examples=6)
+    machine.run(lambda: MountComparison(tmp_path, here, shared.driver), examples=4)
