@@ -30,6 +30,7 @@ COMMANDS = {
     "daemon": "shrink a volume whenever the machine is idle",
     "fsck": "check a store, and mend it",
     "codecs": "list the codecs",
+    "completion": "print a script for shell completion",
 }
 
 _EXAMPLES = """examples:
