@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from ..errors import Damaged
@@ -25,7 +25,11 @@ _BATCH = 16  # blocks decoded between two calls of `progress`, for each core
 class PackCheck:
     """It holds no snapshot, so on a mounted store blocks and packs may move under it."""
 
-    def __init__(self, store: Store, report: Report, decode: bool, progress: Progress) -> None:
+    def __init__(
+        self, store: Store, report: Report, decode: bool, progress: Progress, suspects: Container[int]
+    ) -> None:
+        """The blocks whose keys are `suspects` are decoded even without `decode`."""
+        self._suspects = suspects
         self._store = store
         self._layout = store.index.layout
         self._report = report
@@ -61,9 +65,8 @@ class PackCheck:
             live = [
                 (ref, record) for offset, record in batch if (ref := self._live(pack.number, offset, record))
             ]
-            for (ref, _), sound in zip(
-                live, pool.map(self._is_sound, [record for _, record in live]), strict=True
-            ):
+            each: Callable[..., Iterable[bool]] = pool.map if self._decode else map
+            for (ref, _), sound in zip(live, each(self._is_sound, [pair[1] for pair in live]), strict=True):
                 found += ref.length
                 self._report.blocks += sound
                 if not sound:
@@ -85,7 +88,7 @@ class PackCheck:
         elif survey.mended:
             message = f"{name} has {len(survey.mended)} damaged sectors, which its parity can mend"
             self._report.add(Fault.PACK_MENDABLE, message, pack.number)
-        elif not survey.seal and (pack.sealed or len(survey.raw) < pack.size) and not interrupted:
+        elif not survey.seal and (pack.sealed or survey.size < pack.size) and not interrupted:
             self._report.add(Fault.PACK_DAMAGED, f"{name} is cut short or has lost its seal", pack.number)
         elif pack.sealed and not interrupted and survey.restored() != survey.raw:
             self._report.add(
@@ -112,7 +115,7 @@ class PackCheck:
     def _is_sound(self, record: Record) -> bool:
         blocks = self._store.blocks
         try:
-            if self._decode:
+            if self._decode or block_key(record.tag, record.probe) in self._suspects:
                 blocks.decode(record, verify=True)
             elif record.dictionary:
                 blocks.dictionaries.content(record.dictionary)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..config import Config
@@ -16,7 +17,14 @@ from ..store.relink import relink
 from ..store.replay import Replay
 from ..store.store import Store
 from .damage import damaged_files
-from .report import Fault, Report
+from .report import DamagedFile, Fault, Report
+
+
+@dataclass
+class Outcome:
+    notices: list[str] = field(default_factory=list)
+    """What was lost or moved, in words."""
+    zeroed: list[DamagedFile] = field(default_factory=list)
 
 
 def repair(
@@ -25,23 +33,20 @@ def repair(
     config: Config | None = None,
     zero_lost: bool = False,
     make_disk: Callable[[Path], Disk] = Disk,
-) -> list[str]:
-    """Mend the problems in `report`, and return in words what that lost or moved.
-
-    Lost ranges keep giving EIO, unless `zero_lost` turns them into holes.
-    """
-    with Store(path, config=config, threads=False, make_disk=make_disk) as store:
-        _restore_packs(store, report)
-        # An index that opening just rebuilt or caught up needs no more; nor may one go that knows more than the packs.
-        trusted = (
-            store.opened.found in (Condition.CLOSED, Condition.UNCLOSED) and not store.opened.recovery.behind
-        )
-        rebuild = report.has(Fault.INDEX) and trusted and Replay(store.index, store.packs).is_whole()
-        if not rebuild:
-            return _mend(store, report, zero_lost)
-        store.abandon()
-    with Store(path, config=config, threads=False, rebuild=True, make_disk=make_disk) as store:
-        return _mend(store, report, zero_lost)
+) -> Outcome:
+    """Mend the problems in `report`. Lost ranges keep giving EIO, unless `zero_lost` turns them into holes."""
+    outcome = Outcome()
+    for rebuild in (report.index_unusable, True):
+        with Store(path, config=config, threads=False, rebuild=rebuild, make_disk=make_disk) as store:
+            outcome.notices += store.index.fact("losses", "").splitlines()
+            _restore_packs(store, report)
+            is_new = rebuild or store.opened.found in (Condition.MISSING, Condition.CORRUPT)
+            # A faulty index must not get into a checkpoint, unless it knows what the packs have lost.
+            if is_new or not report.has(Fault.INDEX) or not Replay(store.index, store.packs).is_whole():
+                _mend(store, report, zero_lost, outcome)
+                break
+            store.abandon()
+    return outcome
 
 
 def _restore_packs(store: Store, report: Report) -> None:
@@ -52,14 +57,13 @@ def _restore_packs(store: Store, report: Report) -> None:
                 store.disk.replace(problem.pack, [restored])
 
 
-def _mend(store: Store, report: Report, zero_lost: bool) -> list[str]:
+def _mend(store: Store, report: Report, zero_lost: bool, outcome: Outcome) -> None:
     index = store.index
     store.commit()
     if report.has(Fault.COUNTS, Fault.INDEX):
         index.audit.recount()
-    notices: list[str] = index.fact("losses", "").splitlines()
     if report.has(Fault.TREE):
-        notices += relink(index)
+        outcome.notices += relink(index)
         store.catalog.reload()
     if report.has(Fault.TREE, Fault.METADATA, Fault.INDEX):
         store.upkeep.checkpoint()
@@ -70,9 +74,8 @@ def _mend(store: Store, report: Report, zero_lost: bool) -> list[str]:
     if broken:
         store.upkeep.salvage(broken)
     if zero_lost:
-        notices += _zero(store, lost)
+        outcome.zeroed = _zero(store, lost)
     index.set_facts(losses="", scrub_problems=0)
-    return notices
 
 
 def _find_other_records(store: Store, keys: set[int]) -> set[int]:
@@ -92,7 +95,7 @@ def _find_other_records(store: Store, keys: set[int]) -> set[int]:
     return lost
 
 
-def _zero(store: Store, lost: set[int]) -> list[str]:
+def _zero(store: Store, lost: set[int]) -> list[DamagedFile]:
     files = damaged_files(store, lost)
     with store.lock:
         for ino, number in list(store.index.audit.users_of(lost)):
@@ -101,4 +104,4 @@ def _zero(store: Store, lost: set[int]) -> list[str]:
             inode = store.catalog.inode(ino)
             store.catalog.put(inode._replace(mode=inode.mode & ~INCOMPLETE))
     store.commit()
-    return [f"the lost parts of {len(files)} files now read as zeros"] if files else []
+    return files

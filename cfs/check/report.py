@@ -27,6 +27,10 @@ class Problem:
     message: str
     pack: int | None = None
 
+    @property
+    def subject(self) -> tuple[Fault, int | None]:
+        return self.kind, self.pack
+
 
 @dataclass(frozen=True)
 class DamagedFile:
@@ -41,6 +45,8 @@ class Report:
     problems: list[Problem] = field(default_factory=list)
     damaged: list[DamagedFile] = field(default_factory=list)
     lost_keys: set[int] = field(default_factory=set)
+    index_unusable: bool = False
+    """The index looked fit to open, but its tables are damaged."""
     packs: int = 0
     records: int = 0
     blocks: int = 0

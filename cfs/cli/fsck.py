@@ -6,7 +6,8 @@ exit status: 0 clean, 1 mended, 4 errors left, 8 could not run, 16 wrong usage""
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
+import functools
+import sys
 from typing import TYPE_CHECKING
 
 from ..errors import CfsError, StoreInUse
@@ -14,7 +15,8 @@ from ..text import printable
 from . import common
 
 if TYPE_CHECKING:
-    from ..check.report import Problem, Report
+    from ..check.repair import Outcome
+    from ..check.report import DamagedFile, Problem, Report
 
 EXAMPLES = """  cfs fsck ~/work.cfs
   cfs fsck ~/work.cfs --repair
@@ -41,7 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from .. import mounts
-    from ..check.repair import repair
+    from ..check.repair import Outcome, repair
+    from ..check.verify import check
     from ..config import Config, ConfigError
     from ..store.store import load_policy
     from ..store.target import locate
@@ -53,52 +56,41 @@ def run(args: argparse.Namespace) -> int:
         raise StoreInUse(
             f"{printable(path)} is mounted; to repair it, first: cfs umount {printable(mount.point)}"
         )
-    found = left = _verify(path, args.quick)
-    notices: list[str] = []
+    bar = functools.partial(common.progress_bar, "checking")
+    found = left = check(path, args.quick, bar)
+    outcome = Outcome()
     if args.repair and found.problems:
         try:
             config = load_policy(path)[1]
         except ConfigError as error:
-            config, notices = (
-                Config(),
-                [f"repaired by the default policy, since the store's is faulty: {error}"],
+            config = Config()
+            print(
+                f"cfs: repairing by the default policy, since the store's is faulty: {error}", file=sys.stderr
             )
-        notices += repair(path, found, config, args.zero_lost)
-        left = _verify(path, args.quick)
-    mended = [problem for problem in found.problems if problem not in left.problems]
+        outcome = repair(path, found, config, args.zero_lost)
+        # Repair moves records but encodes none, so those that decoded before need only their checksums.
+        left = check(path, quick=True, bar=bar, suspects=found.lost_keys)
+    mended = [
+        problem for problem in found.problems if problem.subject not in {p.subject for p in left.problems}
+    ]
     status = ERRORS_LEFT if left.problems else MENDED if found.problems else CLEAN
-    zeroed = found if args.zero_lost else None
-    (_print_json if args.json else _show)(status, left, mended, notices, zeroed)
+    (_print_json if args.json else _show)(status, left, mended, outcome)
     if status == ERRORS_LEFT and not (args.json or args.repair):
         print(f"to mend what can be mended: cfs fsck --repair {printable(path)}")
     return status
 
 
-def _verify(path: Path, quick: bool) -> Report:
-    from ..check.verify import size_of_work, verify
-    from ..config import Config
-    from ..store.target import open_to_read
-
-    with (
-        open_to_read(path, Config()) as store,
-        common.progress_bar("checking", size_of_work(store)) as progress,
-    ):
-        return verify(store, quick, progress)
-
-
-def _print_json(
-    status: int, report: Report, mended: list[Problem], notices: list[str], zeroed: Report | None
-) -> None:
+def _print_json(status: int, report: Report, mended: list[Problem], outcome: Outcome) -> None:
     def listed(problems: list[Problem]) -> list[dict[str, object]]:
         return [
             {"kind": problem.kind.value, "message": problem.message, "pack": problem.pack}
             for problem in problems
         ]
 
-    def files(of: Report | None) -> list[dict[str, object]]:
+    def files(damaged: list[DamagedFile]) -> list[dict[str, object]]:
         return [
             {"path": printable(path), "inode": file.ino, "ranges": file.ranges}
-            for file in (of.damaged if of else [])
+            for file in damaged
             for path in file.paths
         ]
 
@@ -109,24 +101,22 @@ def _print_json(
             "checked": {"packs": report.packs, "records": report.records, "blocks": report.blocks},
             "problems": listed(report.problems),
             "mended": listed(mended),
-            "notices": notices,
-            "damaged_files": files(report),
-            "zeroed_files": files(zeroed),
+            "notices": outcome.notices,
+            "damaged_files": files(report.damaged),
+            "zeroed_files": files(outcome.zeroed),
         }
     )
 
 
-def _show(
-    status: int, report: Report, mended: list[Problem], notices: list[str], zeroed: Report | None
-) -> None:
+def _show(status: int, report: Report, mended: list[Problem], outcome: Outcome) -> None:
     for problem in mended:
         print(f"dealt with: {problem.message}")
-    for notice in notices:
+    for notice in outcome.notices:
         print(f"note: {notice}")
     for problem in report.problems:
         print(f"error: {problem.message}")
     for title, files in (
-        ("now with zeros", zeroed.damaged if zeroed else []),
+        ("now with zeros", outcome.zeroed),
         ("to restore from a backup", report.damaged),
     ):
         if files:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import sqlite3
 import stat
@@ -74,7 +75,7 @@ class Committer:
         # Sync first: the index must never be ahead of the packs.
         self._log.sync()
         try:
-            self._space.insist(lambda: self._update_index(draft))
+            self._space.insist(lambda: self._update_index(draft), self._shrink_index_log)
         except sqlite3.Error as error:
             raise refusal(errno.ENOSPC) if is_full(error) else self._log.fail(error) from error
         self._log.committing = Placements()
@@ -85,6 +86,14 @@ class Committer:
         with self.progress:
             self.count += 1
             self.progress.notify_all()
+
+    def unwritten_rows(self) -> int:
+        frozen = self._frozen
+        return self._catalog.draft.weight + (frozen.weight if frozen else 0)
+
+    def _shrink_index_log(self) -> None:
+        with contextlib.suppress(sqlite3.OperationalError):  # this needs room too
+            self._index.db.trim_log()
 
     def _update_index(self, draft: Draft) -> None:
         index = self._index

@@ -12,7 +12,7 @@ from .disk import pack_name
 from .index import Index
 from .log import Log
 from .metadata import Metadata
-from .model import Kind
+from .model import NOWHERE, Kind
 from .packs import Packs
 from .records import PACK_HEADER_SIZE, block_key
 
@@ -132,9 +132,10 @@ class Compactor:
             end += record.length
             if record.kind == Kind.BLOCK:
                 ref = self._index.layout.live_block(block_key(record.tag, record.probe))
-                if ref and (ref.pack, ref.offset) == (number, offset):
+                # A block that was lost turns up like this when its pack is restored from a backup.
+                if ref and (ref.pack == NOWHERE or (ref.pack, ref.offset) == (number, offset)):
                     self._blocks.replace(ref, record, ref.written)
-        accounted_for = end == (survey.seal.size if survey.seal else len(survey.raw))
+        accounted_for = end == survey.size
         return accounted_for or not self._index.layout.has_lost_blocks()
 
     def _remove(self, numbers: set[int], salvage: bool) -> None:

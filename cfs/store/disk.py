@@ -11,12 +11,14 @@ from pathlib import Path
 
 from ..codecs import Bytes
 
-_PACK_NAME = re.compile(r"(\d{8,10})\.pack")
+_PACK_NAME = re.compile(r"(?!0{8})(\d{8}|[1-3]\d{9}|[1-9]\d{8})\.pack", re.ASCII)
 _OPEN_FILES = 128  # well under the usual limit of 1,024 descriptors
+DRAFT = 0
+"""In place of a pack's number: the file in which `replace` prepares a pack."""
 
 
 def pack_name(number: int) -> str:
-    return f"{number:08d}.pack"
+    return "draft.tmp" if number == DRAFT else f"{number:08d}.pack"
 
 
 class Disk:
@@ -71,17 +73,22 @@ class Disk:
         """Say that a pack will not be written again."""
         self._writers.pop(number, None)
 
+    def rename(self, number: int, new_number: int) -> None:
+        self._path(number).replace(self._path(new_number))
+        self.forget(number)
+        self.forget(new_number)
+
     def replace(self, number: int, parts: Iterable[Bytes]) -> None:
         """Put new content in a pack's place, atomically and durably."""
-        draft = self._folder / "mending.tmp"
+        self.delete(DRAFT)  # a crash may have left one
         try:
-            with _File(draft, os.O_RDWR | os.O_CREAT | os.O_TRUNC) as file:
-                _write_all(file.fileno(), 0, parts)
-                os.fsync(file.fileno())
-            draft.replace(self._path(number))
-        finally:
-            draft.unlink(missing_ok=True)
-        self.forget(number)
+            self.create(DRAFT)
+            self.write(DRAFT, 0, parts)
+            self.sync(DRAFT)
+        except BaseException:
+            self.delete(DRAFT)
+            raise
+        self.rename(DRAFT, number)
         self.sync_names()
 
     def delete(self, number: int) -> None:
@@ -152,6 +159,7 @@ def set_aside(store: Path, path: Path) -> None:
     """Move one of a store's files into its `damaged` folder, under a name that is free."""
     folder = store / "damaged"
     folder.mkdir(mode=0o700, exist_ok=True)
+    sync_path(store)
     place, count = folder / path.name, 0
     while place.exists():
         count += 1

@@ -42,6 +42,8 @@ def note_content(record: Record) -> bytes:
         codec = codecs.by_id(record.codec)
         while reader.left:
             size, length = _FRAME.unpack(reader.take(_FRAME.size))
+            if size > _FRAME_SIZE:
+                raise Damaged("a metadata record has a malformed frame")
             payload = reader.take(length)
             pieces.append(payload if length == size else codec.decode(payload, size))
     except codecs.CodecError as error:

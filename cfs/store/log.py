@@ -134,9 +134,14 @@ class Log:
 
     def abandon(self, number: int) -> None:
         """Stop caring for a pack that is about to be deleted."""
-        with self._seal_lock, self.lock:
+        with self._seal_lock, self._sync_lock, self.lock:
+            self._unsynced.discard(number)
             self.unsealed[:] = [pack for pack in self.unsealed if pack.number != number]
             self.placements.packs.pop(number, None)
+
+    def is_indexed(self) -> bool:
+        """Say whether the index has heard of every record."""
+        return not (self.placements.packs or self.committing.packs)
 
     def fail(self, cause: BaseException) -> OSError:
         if not self.failure:

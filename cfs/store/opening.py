@@ -6,21 +6,23 @@ import contextlib
 import logging
 import os
 import sqlite3
+import statistics
 import tempfile
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import CfsError
 from ..text import printable
 from . import index as index_package
-from .disk import Disk, set_aside
+from .disk import DRAFT, Disk, pack_name, set_aside
 from .index import Index, file
+from .index.audit import is_transient
 from .index.database import Access
 from .index.file import Condition
 from .packs import Packs, identity_of
 from .records import Identity
 from .recovery import Recovery, catch_up, is_current
-from .space import is_full
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +49,7 @@ def is_vacant(path: Path) -> bool:
         return True
     names = set(os.listdir(path)) - {"lost+found"}
     return names <= {"packs", "config.yaml"} and (
-        not names or ("packs" in names and not os.listdir(path / "packs"))
+        not names or ("packs" in names and set(os.listdir(path / "packs")) <= {pack_name(DRAFT)})
     )
 
 
@@ -63,15 +65,17 @@ def require_store(path: Path) -> None:
 
 
 def identify(disk: Disk) -> Identity | None:
-    """Return the identity in the oldest readable header, having checked that the newest is one we can read."""
-    numbers = disk.numbers()
-    found = None
-    for order in (reversed(numbers), numbers):
-        for number in order:
+    """Return the identity in the oldest and newest readable headers or, if they differ, in most."""
+
+    def identities(numbers: Iterable[int]) -> Iterator[Identity]:
+        for number in numbers:
             with contextlib.suppress(FileNotFoundError):  # compacted by a writer that we follow
                 if found := identity_of(disk, number):
-                    break
-    return found
+                    yield found
+
+    numbers = disk.numbers()
+    newest, oldest = next(identities(reversed(numbers)), None), next(identities(numbers), None)
+    return oldest if oldest == newest else statistics.mode(identities(numbers))
 
 
 def follow(path: Path, disk: Disk) -> Opened:
@@ -99,8 +103,8 @@ def open_index(path: Path, disk: Disk, scratch: contextlib.ExitStack | None, reb
             if scratch and found is Condition.CLOSED and (opened := _open_frozen(own, disk, identity)):
                 return opened
             return _open_existing(own, working_place(), disk, identity, found)
-        except sqlite3.DatabaseError as error:
-            if is_full(error) or (isinstance(error, sqlite3.OperationalError) and _is_transient(error)):
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:  # SQLite quotes a damaged schema
+            if is_transient(error):
                 raise
             found = Condition.CORRUPT
     if not identity:
@@ -111,15 +115,10 @@ def open_index(path: Path, disk: Disk, scratch: contextlib.ExitStack | None, reb
     if scratch is None:
         if not rebuild:
             log.warning("the index is %s; rebuilding it from the packs", found.value)
-        if own.exists():
-            set_aside(path, own)
+        for part in file.parts(own):
+            set_aside(path, part)
         file.remove(own)
     return _caught_up(Index.create(place, identity), disk, found, writable=scratch is None, unclosed=False)
-
-
-def _is_transient(error: sqlite3.OperationalError) -> bool:
-    """Say whether the cause lies outside the index, so that rebuilding it would not help."""
-    return any(cause in str(error) for cause in ("locked", "readonly", "unable to open", "I/O error"))
 
 
 def _open_frozen(own: Path, disk: Disk, identity: Identity | None) -> Opened | None:
@@ -134,16 +133,16 @@ def _open_frozen(own: Path, disk: Disk, identity: Identity | None) -> Opened | N
 
 def _open_existing(own: Path, place: Path, disk: Disk, identity: Identity | None, found: Condition) -> Opened:
     if place != own:
-        file.copy(own, place)
+        file.copy(own, place.parent)
     if found is Condition.CLOSED:
         file.unstamp(place)
     index = Index(place, Access.WRITE)
     with contextlib.ExitStack() as on_failure:
         on_failure.callback(index.db.close)
-        if identity not in (None, index.identity) or not index.identity.volume:
-            raise sqlite3.DatabaseError("it is another store's")
         if found is Condition.UNCLOSED and index.audit.structure_faults():
             raise sqlite3.DatabaseError("its pages are damaged")
+        if identity not in (None, index.identity) or not index.identity.volume:
+            raise sqlite3.DatabaseError("it is another store's")
         on_failure.pop_all()
     return _caught_up(index, disk, found, writable=place == own, unclosed=found is Condition.UNCLOSED)
 

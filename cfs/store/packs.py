@@ -25,6 +25,9 @@ from .seal import SECTOR, Seal
 
 log = logging.getLogger(__name__)
 
+_USUAL_RECORD = 8 << 20  # a longer one is checked against its pack's size before memory is taken for it
+_KEPT_SEALS = 64  # each takes about 1% of its pack's size
+
 
 class Survey(NamedTuple):
     """A whole pack, read and mended as far as its parity goes."""
@@ -37,6 +40,11 @@ class Survey(NamedTuple):
     mended: list[int]
     lost: list[int]
     """Sectors, like `mended`."""
+
+    @property
+    def size(self) -> int:
+        """Up to the end of its records. A crash may have left a new pack without even its header."""
+        return self.seal.size if self.seal else max(len(self.raw), PACK_HEADER_SIZE)
 
     def records(self, start: int = PACK_HEADER_SIZE) -> Iterator[tuple[int, Record]]:
         return (found for found in self.framing.scan(self.data, start) if found[1].kind != Kind.SEAL)
@@ -90,6 +98,10 @@ class Packs:
         self.disk = disk
         self.identity = identity
         self._reported: set[tuple[int, int]] = set()
+        # By the file's size too, since a pack with no seal may be growing. Looking for a lost seal reads it all.
+        self._seal_of = functools.lru_cache(_KEPT_SEALS)(
+            lambda number, size: seal.find(self.framing(number), self.reader(number), size)
+        )
 
     def framing(self, number: int) -> Framing:
         return framing(self.identity, number)
@@ -101,6 +113,8 @@ class Packs:
         """Return the record at a place, or raise Damaged."""
         frames = self.framing(number)
         try:
+            if length > _USUAL_RECORD:
+                length = min(length, self.disk.size(number))
             record = frames.parse(memoryview(read_what_is_left(self.disk, number, offset, length)), offset)
             if not record and mend:
                 record = frames.parse(self._mended(number, offset, length), offset)
@@ -130,7 +144,7 @@ class Packs:
 
     def _mended(self, number: int, offset: int, length: int) -> memoryview:
         read = self.reader(number)
-        found = seal.find(self.framing(number), read, self.disk.size(number))
+        found = self._seal_of(number, self.disk.size(number))
         if not found or not 0 <= offset < offset + length <= found.size:
             return memoryview(b"")
         sectors = []

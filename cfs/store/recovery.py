@@ -43,8 +43,8 @@ def catch_up(index: Index, packs: Packs, unclosed: bool, writable: bool) -> Reco
         recovery = scan.recovery
         vanished = {pack.number for pack in index.layout.packs()} - set(packs.disk.numbers())
         for number in vanished:
-            index.layout.drop_notes_in(number)
-        if not (recovery.behind or unclosed):
+            index.layout.mark_vanished(number)
+        if not (recovery.behind or unclosed or not index.seq):
             return recovery
 
         replay = Replay(index, packs)
@@ -60,7 +60,7 @@ def catch_up(index: Index, packs: Packs, unclosed: bool, writable: bool) -> Reco
         for pack in index.layout.packs():
             if pack.number in vanished and not pack.live:
                 index.layout.drop_pack(pack.number)
-        index.set_facts(dictionaries=max(index.fact("dictionaries"), index.layout.highest_dictionary()))
+        index.set_facts(dictionaries=max(index.fact("dictionaries"), scan.highest_dictionary))
         index.replan()
         return recovery
 
@@ -80,6 +80,8 @@ class _Scan:
         self._seq = index.seq
         self._torn: Note | None = None
         self.recovery = Recovery()
+        self.highest_dictionary = 0
+        """Dead records count too: they may be shared again, and must not meet another dictionary then."""
 
     def run(self) -> None:
         known = {pack.number: pack for pack in self._index.layout.packs()}
@@ -114,14 +116,15 @@ class _Scan:
                 self._disk.sync(self._torn.pack)
 
     def _read(self, number: int, survey: Survey, start: int) -> Placements:
-        size = survey.seal.size if survey.seal else max(len(survey.raw), PACK_HEADER_SIZE)
-        placements = Placements(packs={number: PackState(number, size, sealed=bool(survey.seal))})
+        placements = Placements(packs={number: PackState(number, survey.size, sealed=bool(survey.seal))})
         gap = False
         for offset, record in survey.records(start):
             self.recovery.behind = True
             gap |= offset != start
             start = offset + record.length
             place(placements, record, number, offset)
+            named = placements.notes[-1].number if record.kind == Kind.DICTIONARY else record.dictionary
+            self.highest_dictionary = max(self.highest_dictionary, named)
             note = placements.notes[-1] if record.kind in (Kind.JOURNAL, Kind.CHECKPOINT) else None
             if note and note.number >= self._seq:
                 # A copy of an entry, or a checkpoint that follows it, was written after its sync too.
@@ -133,9 +136,7 @@ class _Scan:
 
     def _finish(self, number: int, survey: Survey) -> None:
         if not survey.seal:
-            self.recovery.unsealed.append(
-                PackState(number, max(len(survey.raw), PACK_HEADER_SIZE), sealed=False)
-            )
+            self.recovery.unsealed.append(PackState(number, survey.size, sealed=False))
         if not self._writable:
             return
         try:

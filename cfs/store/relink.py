@@ -8,22 +8,25 @@ import time
 
 from ..text import printable
 from .index import Index
-from .model import INCOMPLETE, ROOT, Changes, Inode
+from .model import INCOMPLETE, ROOT, BlockRef, Changes, Inode
 from .paths import Paths
 
 LOST_AND_FOUND = b"lost+found"
 
 
-def relink(index: Index) -> list[str]:
+def relink(index: Index, fragments: bool = False) -> list[str]:
     """Give every inode a path and the right link count, and return in words what was lost or moved.
 
-    This changes the index alone, so it marks it as needing a checkpoint.
+    With `fragments`, blocks that no file uses become files too. This changes the index alone, so it
+    marks it as needing a checkpoint.
     """
     with index.db.transaction():
         mender = _Mender(index)
         mender.invent_missing_inodes()
         mender.drop_bad_names()
         mender.adopt_orphans()
+        if fragments:
+            mender.adopt_blocks()
         mender.correct_counts()
         index.set_facts(mended_at=index.seq)
         return mender.report
@@ -70,13 +73,31 @@ class _Mender:
                 parent, name, ino = names[0]
                 changes.names[parent], adopted = {name: 0}, [ino]
             for ino in adopted:
-                name = b"#%d" % ino
-                while self._tree.child(home, name):
-                    name += b"'"
-                changes.names.setdefault(home, {})[name] = ino
+                changes.names.setdefault(home, {})[self._free_name(home, b"#%d" % ino)] = ino
                 changes.inodes[ino] = self._inode(ino)._replace(parent=home)
             self._apply(changes)
             self.report.append(f"{len(adopted)} files or folders with no name are now in lost+found")
+
+    def adopt_blocks(self) -> None:
+        """They may be all that is left of a file, and compaction would destroy them. A short one ends a run."""
+        runs: list[list[BlockRef]] = []
+        for ref in self._index.layout.unused_blocks():
+            if not runs or runs[-1][-1].size < self._block_size:
+                runs.append([])
+            runs[-1].append(ref)
+        if not runs:
+            return
+        home = self._lost_and_found()
+        changes, extents = Changes(), {}
+        for run in runs:
+            ino, self._next_ino = self._next_ino, self._next_ino + 1
+            inode = self._new(ino, stat.S_IFREG | 0o600)
+            changes.inodes[ino] = inode._replace(size=sum(ref.size for ref in run), parent=home)
+            changes.names.setdefault(home, {})[self._free_name(home, b"fragment-%d" % ino)] = ino
+            extents[ino] = {number: ref.key for number, ref in enumerate(run)}
+        changes.extents = extents
+        self._apply(changes)
+        self.report.append(f"{len(runs)} fragments of lost or deleted files are now in lost+found")
 
     def correct_counts(self) -> None:
         changes = Changes()
@@ -86,6 +107,11 @@ class _Mender:
         self._apply(changes)
         counted = {ino: self._inode(ino)._replace(nlink=links) for ino, _, links in self._audit.wrong_links()}
         self._apply(Changes(inodes=counted))
+
+    def _free_name(self, parent: int, name: bytes) -> bytes:
+        while self._tree.child(parent, name):
+            name += b"'"
+        return name
 
     def _lost_and_found(self) -> int:
         name = LOST_AND_FOUND

@@ -48,13 +48,19 @@ class Replay:
         )
         if anew or lacks_tree or (base.seq and base.complete and not index.seq):
             self._load(base)
-        missing = 0
-        for seq in range(index.seq + 1, self._newest + 1):
-            changes = self._read(self._entries.get(seq, []))
-            if changes and (missing or self._losses):
-                self._check_continuity(changes)
-            index.apply(seq, changes or Changes())
-            missing += not changes
+        missing, applied = 0, index.seq
+        for seq in sorted(number for number in self._entries if number > applied):
+            if changes := self._read(self._entries[seq]):
+                missing += seq - applied - 1
+                if missing or self._losses:
+                    self._check_continuity(changes)
+                index.apply(seq, changes)
+                applied = seq
+        if applied < self._newest:
+            missing += self._newest - applied
+            index.apply(self._newest, Changes())
+        if not self._newest:
+            self._losses.append("all metadata is lost")
         if missing:
             self._losses.append(
                 f"{missing} commits are lost; files that only they changed are older or absent"
@@ -96,6 +102,8 @@ class Replay:
             if changes.cuts.get(ino) == 0:
                 self._doubted.discard(ino)
             elif inode.edits != (old.edits if old else 0) + edited:
+                if old and ino in self._doubted:
+                    old = old._replace(mode=old.mode | INCOMPLETE)
                 self._doubted.add(ino)
                 # It goes to lost+found under a new number, once the highest is known.
                 keys = self._index.tree.extents(ino, 0, 1 << 62)
@@ -117,4 +125,4 @@ class Replay:
                 mends.next_ino += 1
         mends.extents = extents
         index.apply(index.seq, mends)
-        self._losses += relink(index)
+        self._losses += relink(index, fragments=True)

@@ -9,6 +9,7 @@ import sqlite3
 import stat
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from .. import config as configuration
@@ -28,9 +29,8 @@ from .lock import Lock
 from .log import Log
 from .metadata import Metadata
 from .model import ROOT, Changes, Inode, Kind
-from .packs import Packs
-from .records import Identity
-from .space import Space
+from .records import Framing, Identity
+from .space import Space, drop_ballast, has_no_room
 from .upkeep import Upkeep
 
 BLOCK_SIZES = [1 << bits for bits in range(12, 23)]
@@ -80,13 +80,12 @@ def create(path: StrPath, block_size: int = DEFAULT_BLOCK_SIZE, config: StrPath 
             with contextlib.suppress(PermissionError):  # the parent need not be readable
                 sync_path(made)
         disk = stack.enter_context(contextlib.closing(Disk(path)))
-        log = Log(
-            Packs(disk, Identity(os.urandom(16), block_size)), Space(path, policy.store), 0, next_pack=1
-        )
         now = time.time_ns()
         root = Inode(ROOT, stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, ROOT)
-        log.append(journal.make_note(Kind.JOURNAL, 1, journal.encode(Changes(ROOT + 1, inodes={ROOT: root}))))
-        log.sync()
+        entry = journal.make_note(Kind.JOURNAL, 1, journal.encode(Changes(ROOT + 1, inodes={ROOT: root})))
+        frames = Framing(Identity(os.urandom(16), block_size), 1)
+        # All at once, so that a crash leaves a store or nothing.
+        disk.replace(1, [frames.header, frames.frame(entry, len(frames.header)), entry.payload])
     Store(path, config=policy, threads=False, rebuild=True).close()
 
 
@@ -114,6 +113,8 @@ class Store:
             if mode is not Mode.FOLLOW:
                 stack.callback(Lock(self.path, exclusive=self.writable, wait=wait).release)
             self._last = stack.enter_context(contextlib.ExitStack())
+            if self.writable:
+                drop_ballast(self.path)
             self.disk = stack.enter_context(contextlib.closing(make_disk(self.path)))
             try:
                 if mode is Mode.FOLLOW:
@@ -123,7 +124,13 @@ class Store:
                         self.path, self.disk, None if self.writable else stack, rebuild
                     )
             except sqlite3.Error as error:
-                raise CfsError(f"the index of {printable(self.path)} can't be opened: {error}") from None
+                name = printable(self.path)
+                if self.writable and has_no_room(self.path):
+                    raise CfsError(
+                        f"the disk that holds {name} has no room left for the index; free a few "
+                        "megabytes on it, or read the store with: cfs mount -o ro"
+                    ) from None
+                raise CfsError(f"the index of {name} can't be opened: {error}") from None
             self.packs, self.index = self.opened.packs, self.opened.index
             self._sound = False
             stack.callback(self._close_index)
@@ -148,7 +155,8 @@ class Store:
             if was_writable:
                 self.upkeep.stop()
                 self.upkeep.conclude()
-                self._sound = True
+                self._sound = self.log.is_indexed()  # a full disk may have stopped upkeep halfway
+                self.before_unlock(self.space.leave_ballast)
 
     def before_unlock(self, action: Callable[[], None]) -> None:
         """Have `action` run once all else is closed, while no other process can have the store yet."""
@@ -165,6 +173,8 @@ class Store:
         self.block_size = packs.identity.block_size
         self.space = Space(self.path, policy)
         stack.callback(self.space.release_reserve)
+        if self.writable and self.config.cache.dirty > self.space.backlog:
+            self.config = replace(self.config, cache=replace(self.config.cache, dirty=self.space.backlog))
         self.log = Log(packs, self.space, policy.parity, 1 + max([index.end.pack, *self.disk.numbers()]))
         self.blocks = Blocks(packs, index, self.log)
         self.ingest = stack.enter_context(
@@ -173,6 +183,7 @@ class Store:
         self.catalog = Catalog(index)
         self.committer = Committer(self.catalog, self.ingest, self.log, index, self.space, self.config)
         self.lock = self.committer.lock
+        self.space.unwritten_rows = self.committer.unwritten_rows
         metadata = Metadata(packs, index, self.log, self.blocks, self.committer)
         compactor = Compactor(packs, index, self.log, self.blocks, self.committer, metadata)
         self.upkeep = Upkeep(index, self.log, self.space, self.committer, metadata, compactor)

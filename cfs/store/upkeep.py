@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import sqlite3
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 
+from ..text import describe
 from .commit import Committer
 from .compaction import PURGE, ROUTINE, THOROUGH, Compactor, Zeal
 from .index import Index
@@ -19,17 +21,6 @@ log = logging.getLogger(__name__)
 
 _REST = 1.0  # seconds between rounds, however many commits come
 _CLOSING_TIME = 10.0  # seconds after which unmounting starts no more compaction
-
-
-@contextlib.contextmanager
-def _unless_full() -> Iterator[None]:
-    """For work that can wait until the disk has room."""
-    try:
-        yield
-    except Exception as error:
-        if not is_full(error):
-            raise
-        log.warning("the backing disk is full, so upkeep has to wait")
 
 
 class Upkeep:
@@ -86,7 +77,7 @@ class Upkeep:
 
     def tend(self) -> None:
         """Do one round of whatever is due."""
-        with self._lock, _unless_full():
+        with self._lock, self._unless_full():
             self._log.seal_finished()
             self._metadata.drop_unused_dictionaries()
             self._reclaim(THOROUGH if self._space.tight else ROUTINE, self._stopping.is_set)
@@ -99,13 +90,13 @@ class Upkeep:
 
     def make_room(self) -> None:
         """Free what can be freed, for a writer that found the disk full."""
-        with self._lock, _unless_full():
+        with self._lock, self._unless_full():
             self._commit()
             self._reclaim(THOROUGH)
 
     def tidy(self, zeal: Zeal = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
         """Make the store small, stopping between packs once `enough` says so."""
-        with self._lock, _unless_full():
+        with self._lock, self._unless_full():
             self._commit()
             self._metadata.drop_unused_dictionaries(even_fresh=True)
             if zeal is PURGE or self._metadata.checkpoint_is_due(eager=True):
@@ -137,16 +128,28 @@ class Upkeep:
         deadline = time.monotonic() + _CLOSING_TIME
         with self._lock:
             self._commit()
-            with _unless_full():
+            with self._unless_full():
                 self._metadata.drop_unused_dictionaries(even_fresh=True)
                 if self._metadata.checkpoint_is_due():
                     self._metadata.checkpoint()
                 self._reclaim(ROUTINE, lambda: time.monotonic() > deadline)
-            with _unless_full():
+            with self._unless_full():
                 self._metadata.protect(fully=True)
                 self._log.roll()
                 self._log.seal_finished()
                 self._commit()
+
+    @contextlib.contextmanager
+    def _unless_full(self) -> Iterator[None]:
+        """For work that can wait until the disk has room."""
+        try:
+            yield
+        except Exception as error:
+            if not is_full(error):
+                raise
+            self._unprotected = True
+            self._space.draw_on_reserve()
+            log.warning("the backing disk is full, so upkeep has to wait")
 
     def _reclaim(self, zeal: Zeal, enough: Callable[[], bool] = lambda: False) -> None:
         for packs in self._compactor.rounds(zeal, self._space.pack_size):
@@ -160,7 +163,7 @@ class Upkeep:
         self._tend_now.set()
 
     def _timed_commit(self) -> None:
-        with _unless_full():
+        with self._unless_full():
             if self._commit():
                 self.changed()
 
@@ -174,6 +177,8 @@ class Upkeep:
                 return
             try:
                 job()
+            except (OSError, sqlite3.Error) as error:
+                log.error("upkeep failed: %s", describe(error))
             except Exception:
                 log.exception("upkeep failed")
             if self._stopping.wait(rest):

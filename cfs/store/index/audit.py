@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import sqlite3
 import stat
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from xxhash import xxh3_64
 
+from ...text import printable
 from ..model import INCOMPLETE, ROOT
+from . import schema
 from .database import Database
 
 _IS_DIRECTORY = f"mode & 61440 = {stat.S_IFDIR}"
@@ -32,6 +35,35 @@ _REACHED = f"""
       VALUES ({ROOT}) UNION SELECT names.ino FROM names JOIN reached ON names.parent = reached.ino)"""
 
 
+_STATEMENTS = schema.TABLES + schema.TRIGGERS
+
+
+def _whole(columns: str, least: int | None = 0) -> str:
+    bound = "" if least is None else f" AND {{0}} >= {least}"
+    return " AND ".join(f"typeof({{0}}) = 'integer'{bound}".format(name) for name in columns.split())
+
+
+_SOUND_ROWS = {
+    "facts": "typeof(name) = 'text' AND (name IN ('volume', 'losses', 'policy') OR value BETWEEN 0 AND 1 << 62)",
+    "inodes": f"{_whole('mode uid gid nlink size parent edits')} AND typeof(target) = 'blob' "
+    f"AND {_whole('atime mtime ctime rdev', None)}",
+    "names": f"{_whole('parent ino')} AND typeof(name) = 'blob'",
+    "xattrs": f"{_whole('ino')} AND typeof(name) = 'blob' AND typeof(value) = 'blob'",
+    "extents": f"{_whole('ino number')} AND {_whole('key', None)}",
+    "blocks": f"{_whole('pack offset length size codec dictionary')} AND {_whole('written refs tried', None)} "
+    "AND pack < 1 << 32 AND offset < 1 << 32",
+    "notes": f"{_whole('kind number part pack offset length last')} AND pack < 1 << 32 AND offset < 1 << 32",
+    "packs": f"{_whole('number size sealed')} AND {_whole('live', None)} AND size < 1 << 32",
+    "tallies": _whole("codec dictionary blocks size length", None),
+}
+
+
+def is_transient(error: BaseException) -> bool:
+    """Say whether the cause of an error lies outside the index, so that rebuilding it would not help."""
+    causes = ("locked", "readonly", "unable to open", "I/O error", "disk is full")
+    return isinstance(error, sqlite3.OperationalError) and any(cause in str(error) for cause in causes)
+
+
 class Totals(NamedTuple):
     files: int
     directories: int
@@ -53,7 +85,24 @@ class Audit:
         return Totals(int(files), int(directories), int(logical), referenced)
 
     def structure_faults(self) -> list[str]:
-        return [text for (text,) in self._db.rows("PRAGMA integrity_check(5)") if text != "ok"]
+        """Look for damage that would make other queries fail, or return values of the wrong kind."""
+        db = self._db
+        try:
+            if faults := [text for (text,) in db.rows("PRAGMA integrity_check(5)") if text != "ok"]:
+                return faults
+            if any(sql not in _STATEMENTS for (sql,) in db.rows("SELECT sql || ';' FROM sqlite_master")):
+                return ["its schema is damaged"]
+            return [
+                f"its table of {table} is damaged"
+                for table, sound in _SOUND_ROWS.items()
+                if db.row(f"SELECT 1 FROM {table} WHERE ({sound}) IS NOT 1 LIMIT 1")
+            ]
+        except UnicodeDecodeError:
+            return ["its schema is damaged"]
+        except sqlite3.DatabaseError as error:
+            if is_transient(error):
+                raise
+            return [printable(str(error))]
 
     def fingerprint(self) -> int:
         """Return a hash of all the journalled metadata."""

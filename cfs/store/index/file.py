@@ -14,6 +14,7 @@ from pathlib import Path
 from xxhash import xxh3_64
 
 _STAMP_OFFSET = 60  # SQLite's user_version, which it never reads
+_WRITE_VERSION_OFFSET = 18
 _NO_STAMP = bytes(4)
 _COMPANIONS = ("-wal", "-journal", "-shm")
 
@@ -28,9 +29,11 @@ class Condition(enum.Enum):
 def condition(path: Path) -> Condition:
     try:
         with path.open("rb") as file:
-            found = os.pread(file.fileno(), 4, _STAMP_OFFSET)
+            front = file.read(_STAMP_OFFSET + 4)
+        found = front[_STAMP_OFFSET:]
         if found == _NO_STAMP:
-            return Condition.UNCLOSED
+            # With another write version, SQLite would open it but call it read-only.
+            return Condition.UNCLOSED if front[_WRITE_VERSION_OFFSET] in (1, 2) else Condition.CORRUPT
         return Condition.CLOSED if found == _checksum(path) else Condition.CORRUPT
     except FileNotFoundError:
         return Condition.MISSING
@@ -60,10 +63,14 @@ def remove(path: Path) -> None:
     remove_companions(path)
 
 
-def copy(source: Path, target: Path) -> None:
-    for suffix in ("", *_COMPANIONS[:2]):
-        if os.path.exists(f"{source}{suffix}"):
-            shutil.copyfile(f"{source}{suffix}", f"{target}{suffix}")
+def parts(path: Path) -> list[Path]:
+    """Return the files that hold some of an index."""
+    return [part for suffix in ("", *_COMPANIONS[:2]) if (part := Path(f"{path}{suffix}")).exists()]
+
+
+def copy(source: Path, folder: Path) -> None:
+    for part in parts(source):
+        shutil.copyfile(part, folder / part.name)
 
 
 def _checksum(path: Path) -> bytes:

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ..model import BlockRef, Kind, Note, PackState, Placements
+from ..records import PACK_HEADER_SIZE
 from .database import Database
 
 BLOCK_COLUMNS = ", ".join(f"blocks.{name}" for name in BlockRef._fields)
@@ -90,9 +91,14 @@ class Layout:
             if self._db.number("SELECT live FROM packs WHERE number = ?", number):
                 self._db.run("UPDATE blocks SET pack = 0, offset = 0 WHERE pack = ?", number)
             self._db.run("DELETE FROM packs WHERE number = ?", number)
-            self.drop_notes_in(number)
+            self._drop_notes_in(number)
 
-    def drop_notes_in(self, pack: int) -> None:
+    def mark_vanished(self, number: int) -> None:
+        """Stop counting on a pack's notes, and have it read from its start should it be put back."""
+        self._drop_notes_in(number)
+        self._db.run("UPDATE packs SET size = ?, sealed = 0 WHERE number = ?", PACK_HEADER_SIZE, number)
+
+    def _drop_notes_in(self, pack: int) -> None:
         self._db.run("DELETE FROM notes WHERE pack = ?", pack)
 
     def drop_notes(self, notes: Collection[Note]) -> None:
@@ -106,11 +112,13 @@ class Layout:
             self._db.run("DELETE FROM notes WHERE kind = ? AND number <= ?", Kind.JOURNAL, checkpoint)
             self._db.run("DELETE FROM notes WHERE kind = ? AND number < ?", Kind.CHECKPOINT, checkpoint)
 
-    def highest_dictionary(self) -> int:
-        return max(
-            self._db.number("SELECT max(dictionary) FROM blocks"),
-            self._db.number("SELECT max(number) FROM notes WHERE kind = ?", Kind.DICTIONARY),
+    def unused_blocks(self) -> list[BlockRef]:
+        """Return the blocks that no file uses and that can be decoded, as they lie in the packs."""
+        sql = (
+            f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE refs = 0 AND pack IN (SELECT number FROM packs) AND "
+            "(NOT dictionary OR dictionary IN (SELECT number FROM notes WHERE kind = ?)) ORDER BY pack, offset"
         )
+        return [BlockRef._make(row) for row in self._db.rows(sql, Kind.DICTIONARY)]
 
     def has_lost_blocks(self) -> bool:
         return bool(self._db.row("SELECT 1 FROM blocks WHERE pack = 0 AND refs > 0 LIMIT 1"))
