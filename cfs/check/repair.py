@@ -65,7 +65,7 @@ def _mend(store: Store, report: Report, zero_lost: bool, outcome: Outcome) -> No
     if report.has(Fault.TREE):
         outcome.notices += relink(index)
         store.catalog.reload()
-    if report.has(Fault.TREE, Fault.METADATA, Fault.INDEX):
+    if report.has(Fault.TREE, Fault.METADATA):
         store.upkeep.checkpoint()
     lost = _find_other_records(store, report.lost_keys)
     broken = [

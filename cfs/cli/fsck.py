@@ -10,7 +10,7 @@ import functools
 import sys
 from typing import TYPE_CHECKING
 
-from ..errors import CfsError, StoreInUse
+from ..errors import StoreInUse
 from ..text import printable
 from . import common
 
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     from ..store.target import locate
 
     if args.zero_lost and not args.repair:
-        raise CfsError("--zero-lost changes files, so it needs --repair")
+        args.parser.error("--zero-lost changes files, so it needs --repair")
     path = locate(args.store).store
     if args.repair and (mount := mounts.of(path)) and mounts.is_alive(mount):
         raise StoreInUse(

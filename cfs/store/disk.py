@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ..codecs import Bytes
 
-_PACK_NAME = re.compile(r"(?!0{8})(\d{8}|[1-3]\d{9}|[1-9]\d{8})\.pack", re.ASCII)
+_PACK_NAME = re.compile(r"(?!0{8})([0-9]{8}|[1-9][0-9]{8})\.pack")
 _OPEN_FILES = 128  # well under the usual limit of 1,024 descriptors
 DRAFT = 0
 """In place of a pack's number: the file in which `replace` prepares a pack."""

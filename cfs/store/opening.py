@@ -6,8 +6,8 @@ import contextlib
 import logging
 import os
 import sqlite3
-import statistics
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,7 +75,7 @@ def identify(disk: Disk) -> Identity | None:
 
     numbers = disk.numbers()
     newest, oldest = next(identities(reversed(numbers)), None), next(identities(numbers), None)
-    return oldest if oldest == newest else statistics.mode(identities(numbers))
+    return oldest if oldest == newest else Counter(identities(numbers)).most_common(1)[0][0]
 
 
 def follow(path: Path, disk: Disk) -> Opened:

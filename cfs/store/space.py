@@ -13,13 +13,15 @@ from pathlib import Path
 from typing import TypeVar
 
 from ..config import StoreConfig
+from . import index
 
 T = TypeVar("T")
 
 _SMALLEST_PACK = 64 << 10
 _MARGIN = 512 << 10  # what a commit's journal entry and index pages may need
 _LOOK_EVERY = 0.5  # seconds; other programs use the disk too
-_ROW = 256  # bytes that a row of metadata takes in the journal, the index and its log
+_ROW = 512  # bytes that a row of metadata takes in the journal, the index and its log
+_LARGEST_COMMIT = 64 << 20  # in the index's log
 _RESERVE_STEPS = 8
 _BALLAST = "reserve"
 _BALLAST_SIZE = 1 << 20  # enough to open the index and commit some removals
@@ -69,7 +71,7 @@ class Space:
         disk = os.statvfs(self._store)
         if not disk.f_blocks:
             return 1 << 60
-        owed = self._reserve_size - self._held
+        owed = self._reserve_size - self._held + self._index_room()
         return max(0, disk.f_bavail * disk.f_frsize - owed - self._margin)
 
     def admit(self, size: int, unwritten: int) -> bool:
@@ -123,6 +125,14 @@ class Space:
                     os.posix_fallocate(descriptor, 0, min(_BALLAST_SIZE, self._reserve_size // 2))
                 finally:
                     os.close(descriptor)
+
+    def _index_room(self) -> int:
+        """Removing many files can rewrite every page of the index, and each goes through its log first."""
+        size = 0
+        for name in (index.NAME, f"{index.NAME}-wal"):
+            with contextlib.suppress(FileNotFoundError):
+                size += (self._store / name).stat().st_size
+        return min(size, _LARGEST_COMMIT)
 
     def insist(self, action: Callable[[], T], relieve: Callable[[], None] = lambda: None) -> T:
         """Run `action`. While the disk is full, try again after `relieve` and with the reserve's room."""

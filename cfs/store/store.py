@@ -36,6 +36,7 @@ from .upkeep import Upkeep
 BLOCK_SIZES = [1 << bits for bits in range(12, 23)]
 DEFAULT_BLOCK_SIZE = 128 << 10
 CONFIG_NAME = "config.yaml"
+_LONGEST_PATH = 480
 _SMALL_INDEX = 8 << 20  # vacuuming one this size takes a tenth of a second
 
 StrPath = str | os.PathLike[str]
@@ -58,9 +59,18 @@ def load_policy(store: Path, source: StrPath | None = None) -> tuple[str, Config
     return text, configuration.parse(text, source)
 
 
+def _require_short(path: Path) -> None:
+    if len(os.fsencode(path)) > _LONGEST_PATH:
+        raise CfsError(
+            f"{printable(path)} is too long a path for a store: SQLite needs it to be at most "
+            f"{_LONGEST_PATH} bytes; choose a shorter one"
+        )
+
+
 def create(path: StrPath, block_size: int = DEFAULT_BLOCK_SIZE, config: StrPath = "default") -> None:
     """Make a store in a missing or empty folder, with a copy of a policy."""
     path = mounts.resolve(path)
+    _require_short(path)
     if block_size not in BLOCK_SIZES:
         raise CfsError(f"a block size is a power of two from 4K to 4M, not {block_size} bytes")
     text, policy = load_policy(path, config)
@@ -108,6 +118,7 @@ class Store:
         self.writable = mode is Mode.WRITE
         self.threads = threads
         opening.require_store(self.path)
+        _require_short(self.path)
         self.config = config or load_policy(self.path)[1]
         with contextlib.ExitStack() as stack:
             if mode is not Mode.FOLLOW:

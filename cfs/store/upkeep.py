@@ -92,6 +92,7 @@ class Upkeep:
         """Free what can be freed, for a writer that found the disk full."""
         with self._lock, self._unless_full():
             self._commit()
+            self._index.db.trim_log()
             self._reclaim(THOROUGH)
 
     def tidy(self, zeal: Zeal = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
