@@ -1,0 +1,20 @@
+import random
+
+import pytest
+
+from tools.faulting import flips, parsers
+
+
+def test_flipped_bit_gives_no_wrong_byte_and_is_repaired(tmp_path):
+    assert flips.flip_bits(tmp_path, seed=0, trials=30)["flips"] == 30
+
+
+@pytest.mark.parametrize("sound", parsers.seeds(), ids=["pack", "seal", "note", "changes"])
+def test_parser_gives_a_checked_result_or_reports_damage(sound):
+    rng = random.Random(0)
+    for _ in range(400):
+        data = bytearray(sound)
+        for _ in range(rng.randint(1, 3)):
+            start = rng.randrange(1, min(len(data), rng.choice([40, len(data)])) + 1)
+            data[start : start + rng.randint(0, 4)] = rng.choice([rng.randbytes, bytes])(rng.randint(1, 4))
+        parsers.parse(bytes(data))  # it raises at a wrong result, or at any error but Damaged

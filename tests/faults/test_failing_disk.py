@@ -1,0 +1,85 @@
+import errno
+import functools
+import itertools
+
+import pytest
+
+from cfs.store.disk import Disk
+
+from ..store.stores import copy_of, kinds, open_volume, tree_at
+from ..support import get, noise, put
+
+OLD, NEW = noise(5_000, 1), noise(70_000, 2)
+
+
+class Trouble:
+    """Fails one call of a disk's method: the `nth` once it is armed."""
+
+    def __init__(self, method, code, nth):
+        self.method, self.code, self.left = method, code, nth
+        self.armed = self.struck = False
+
+    def make_disk(self, store):
+        disk = Disk(store)
+        real = getattr(disk, self.method)
+
+        def failing(*arguments):
+            self.left -= self.armed
+            if self.left or self.struck:
+                return real(*arguments)
+            self.struck = True
+            if self.method == "write":
+                real(*arguments[:2], [b"".join(arguments[2])[:20]])
+            raise OSError(self.code, "the disk failed")
+
+        setattr(disk, self.method, failing)
+        return disk
+
+
+@pytest.mark.parametrize(
+    ("method", "code", "step"),
+    [
+        ("write", errno.EIO, 4),
+        ("sync", errno.EIO, 1),
+        ("sync", errno.ENOSPC, 1),
+        ("sync_names", errno.EIO, 1),
+        ("create", errno.EROFS, 1),
+    ],
+)
+def test_after_a_failure_fsync_never_claims_success(store, method, code, step):
+    for nth in itertools.count(1, step):
+        trouble, path = Trouble(method, code, nth), copy_of(store)
+        volume = open_volume(path, trouble.make_disk)
+        put(volume, "old", OLD)
+        volume.fsync()
+        trouble.armed = True
+        try:
+            put(volume, "new", NEW)
+            volume.fsync()
+        except OSError as error:
+            assert error.errno == errno.EIO
+        else:
+            assert not trouble.struck and nth > 1
+            volume.store.abandon()
+            return
+        assert get(volume, "old") == OLD
+        for action in (
+            volume.fsync,
+            volume.fsync,
+            functools.partial(put, volume, "more", b"x"),
+            volume.close,
+        ):
+            with pytest.raises(OSError, match="backing disk failed"):
+                action()
+        open_volume(path).close()
+        assert b"".join(tree_at(path)[b"old"].blocks) == OLD and not kinds(path)
+
+
+@pytest.mark.parametrize("nth", [1, 2, 18, 19, 20, 21, 22, 23])
+def test_write_that_finds_the_disk_full_for_a_moment_loses_nothing(store, nth):
+    trouble = Trouble("write", errno.ENOSPC, nth)
+    trouble.armed = True
+    with open_volume(store, trouble.make_disk) as volume:
+        put(volume, "new", NEW)
+    assert trouble.struck and not kinds(store)
+    assert b"".join(tree_at(store)[b"new"].blocks) == NEW

@@ -1,0 +1,88 @@
+from cfs.config import Config, StoreConfig
+from cfs.store import notes
+from cfs.store.compaction import PURGE
+from cfs.store.model import ROOT, Kind
+from cfs.store.store import Mode, Store
+from cfs.volume import Volume
+
+from ..support import get, noise, put, wait_until
+from .stores import BLOCK, block_ref, contents, destroy, fill, kinds, open_volume, pack_path, packs, tree_at
+
+
+def test_compaction_gives_space_back_and_keeps_what_lives(store):
+    with open_volume(store) as volume:
+        for n in range(40):
+            put(volume, str(n), noise(10_000, n))
+        volume.fsync()
+        for n in range(40):
+            if n % 4:
+                volume.names.unlink(ROOT, b"%d" % n)
+        volume.store.upkeep.tidy()
+    assert sum(pack.stat().st_size for pack in packs(store)) < 150_000
+    assert not kinds(store)
+    (store / "index.db").unlink()
+    with open_volume(store) as volume:
+        assert all(get(volume, str(n)) == noise(10_000, n) for n in range(0, 40, 4))
+
+
+def test_purge_leaves_no_trace_of_a_deleted_file(store):
+    secret = noise(200)
+    with open_volume(store) as volume:
+        put(volume, "secret", secret)
+        volume.fsync()
+        volume.names.unlink(ROOT, b"secret")
+        volume.store.upkeep.tidy(PURGE)
+    assert not any(secret in pack.read_bytes() for pack in packs(store))
+
+
+def test_compaction_leaves_a_damaged_pack_alone(store):
+    fill(store)
+    ref = block_ref(store, "noise/2", 5)
+    destroy(store, ref)
+    before = pack_path(store, ref.pack).read_bytes()
+    with open_volume(store) as volume:
+        volume.store.upkeep.tidy(PURGE)
+    assert pack_path(store, ref.pack).read_bytes() == before
+
+
+def test_sealed_packs_never_change(store):
+    fill(store)
+    before = contents(store / "packs")
+    with open_volume(store) as volume:
+        put(volume, "more", noise(30 * BLOCK, 99))
+    assert before.items() < contents(store / "packs").items()
+
+
+def test_checkpoint_replaces_the_journal(store):
+    expected = fill(store)
+    with open_volume(store) as volume:
+        volume.store.upkeep.checkpoint()
+        assert not volume.store.index.layout.notes(Kind.JOURNAL)
+        volume.store.upkeep.tidy(PURGE)
+    (store / "index.db").unlink()
+    assert tree_at(store) == expected
+
+
+def test_checkpoint_comes_unasked_once_the_journal_is_long(store):
+    with open_volume(store) as volume:
+        ino = put(volume, "a", b"")
+        for n in range(6):
+            volume.store.upkeep.tend()
+            assert not volume.store.index.layout.notes(Kind.CHECKPOINT)
+            volume.attributes.set_xattr(ino, b"user.a", noise(48_000, n))
+            volume.fsync()
+        volume.store.upkeep.tend()
+        assert volume.store.index.layout.notes(Kind.CHECKPOINT)
+
+
+def test_closed_store_has_each_note_in_two_packs(store):
+    fill(store)
+    with Store(store, Mode.READ) as opened:
+        assert {len(copies) for copies in notes.group(opened.index.layout.notes())} == {2}
+
+
+def test_change_is_committed_with_no_fsync(store):
+    config = Config(store=StoreConfig(commit_interval=0.05))
+    with Volume(Store(store, config=config)) as volume:
+        put(volume, "unsynced", b"data")
+        assert wait_until(lambda: volume.store.index.tree.child(ROOT, b"unsynced"), "the timer commits")

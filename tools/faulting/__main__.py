@@ -1,0 +1,86 @@
+"""Put a store through many faults, and count them. It stops at the first broken promise."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import itertools
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from cfs.fuse import drivers
+
+from . import flips, kills, power, require
+
+Run = Callable[[Path, int, int], Counter[str]]
+"""Takes an empty folder, a seed and how many faults to try."""
+
+
+def _cfs(*arguments: str | Path) -> None:
+    subprocess.run(
+        [sys.executable, "-m", "cfs", *arguments], check=True, timeout=120, stdout=subprocess.DEVNULL
+    )
+
+
+def _kill(folder: Path, seed: int, count: int) -> Counter[str]:
+    store, point, policy, log = (folder / name for name in ("store", "mnt", "policy.yaml", "log"))
+    driver = drivers.NAMES[seed % len(drivers.NAMES)]
+    policy.write_text(kills.BUSY_POLICY)
+    _cfs("init", store, "--block-size", "4K", "--config", policy)
+    mount = functools.partial(_cfs, "mount", store, point, "--driver", driver, "-o", f"log={log}")
+    counts: Counter[str] = Counter()
+    try:
+        killer = kills.Killer(store, point, mount, seed)
+        for turn in range(count):
+            is_daemon = turn % 4 == 1
+            (killer.kill_daemon if is_daemon else killer.kill_mount)()
+            counts["daemon" if is_daemon else f"{driver} mount"] += 1
+    finally:
+        _cfs("umount", point)
+    _cfs("fsck", store)
+    require("Traceback" not in log.read_text() and "scrub of" not in log.read_text(), log.read_text())
+    return counts
+
+
+_SUITES: dict[str, tuple[Run, int, int]] = {
+    "power": (power.during_work, 4000, 100),
+    "repair": (power.during_repair, 400, 25),
+    "flips": (flips.flip_bits, 1000, 100),
+    "kills": (_kill, 200, 20),
+}
+"""Each with how many faults it tries in all, and with one seed."""
+
+
+def _batches(total: int, most: int, seed: int) -> Iterator[tuple[int, int]]:
+    return zip(itertools.count(seed), (min(most, total - done) for done in range(0, total, most)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="tools/faults", description=__doc__)
+    parser.add_argument("suite", nargs="?", choices=[*_SUITES, "parsers"], help="default: all")
+    parser.add_argument("--count", type=int, help="how many faults or inputs to try")
+    parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    args = parser.parse_args()
+    logging.disable()
+    if os.access("/dev/shm", os.W_OK):
+        tempfile.tempdir = "/dev/shm"  # real syncs would only cost time
+    for name, (run, total, most) in _SUITES.items():
+        if args.suite in (None, name):
+            counts: Counter[str] = Counter()
+            for seed, count in _batches(args.count or total, most, args.seed):
+                with tempfile.TemporaryDirectory(prefix="cfs-faults-") as folder:
+                    counts += run(Path(folder), seed, count)
+                print(f"{name}, to seed {seed}: {counts.total():,} passed, {dict(counts)}", flush=True)
+    if args.suite in (None, "parsers"):
+        flags = [f"-runs={args.count or 500_000}", f"-seed={args.seed + 1}"]
+        sys.exit(subprocess.call([sys.executable, "-m", f"{__package__}.parsers", *flags]))
+
+
+if __name__ == "__main__":
+    main()
