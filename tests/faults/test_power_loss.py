@@ -25,4 +25,5 @@ def test_repair_can_be_cut_off_and_run_again(tmp_path, seed):
 )
 def test_harness_fails_without_a_needed_sync(tmp_path, run, omit):
     with pytest.raises(Broken):
-        run(tmp_path, 2, 200, omit)
+        for seed in range(2, 30):
+            run(tmp_path / str(seed), seed, 5, omit)
