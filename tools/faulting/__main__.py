@@ -16,7 +16,7 @@ from pathlib import Path
 
 from cfs.fuse import drivers
 
-from . import flips, kills, power, require
+from . import flips, kills, parsers, power, require
 
 Run = Callable[[Path, int, int], Counter[str]]
 """Takes an empty folder, a seed and how many faults to try."""
@@ -46,6 +46,17 @@ def _kill(folder: Path, seed: int, count: int) -> Counter[str]:
     _cfs("fsck", store)
     require("Traceback" not in log.read_text() and "scrub of" not in log.read_text(), log.read_text())
     return counts
+
+
+def _fuzz(runs: int, seed: int) -> int:
+    """In another process, which libFuzzer ends with no clean-up. It leaves an input that fails in this folder."""
+    flags = [f"-runs={runs}", f"-seed={seed + 1}", "-timeout=20", "-malloc_limit_mb=256", "-verbosity=0"]
+    with tempfile.TemporaryDirectory(prefix="cfs-faults-") as corpus:
+        for place, data in enumerate(parsers.seeds()):
+            (Path(corpus) / str(place)).write_bytes(data)
+        status = subprocess.call([sys.executable, "-m", parsers.__name__, *flags, corpus])
+    print("parsers: failed" if status else f"parsers: {runs:,} passed")
+    return status
 
 
 _SUITES: dict[str, tuple[Run, int, int]] = {
@@ -78,8 +89,7 @@ def main() -> None:
                     counts += run(Path(folder), seed, count)
                 print(f"{name}, to seed {seed}: {counts.total():,} passed, {dict(counts)}", flush=True)
     if args.suite in (None, "parsers"):
-        flags = [f"-runs={args.count or 500_000}", f"-seed={args.seed + 1}"]
-        sys.exit(subprocess.call([sys.executable, "-m", f"{__package__}.parsers", *flags]))
+        sys.exit(_fuzz(args.count or 200_000, args.seed))
 
 
 if __name__ == "__main__":

@@ -5,8 +5,6 @@ from __future__ import annotations
 import contextlib
 import random
 import sys
-import tempfile
-from pathlib import Path
 
 from cfs.errors import Damaged
 from cfs.store import journal, records, seal
@@ -83,12 +81,8 @@ def main() -> None:
         for function in {held for owner in owners for held in vars(owner).values() if callable(held)}:
             if hasattr(function, "__code__") and function.__module__ == module.__name__:
                 atheris.instrument_func(function)
-    with tempfile.TemporaryDirectory(prefix="cfs-") as corpus:
-        for place, data in enumerate(seeds()):
-            (Path(corpus) / str(place)).write_bytes(data)
-        limits = ["-timeout=20", "-malloc_limit_mb=256", "-verbosity=0", "-print_final_stats=1"]
-        atheris.Setup([sys.argv[0], *limits, *sys.argv[1:], corpus], parse)
-        atheris.Fuzz()
+    atheris.Setup(sys.argv, parse)
+    atheris.Fuzz()
 
 
 if __name__ == "__main__":
