@@ -103,8 +103,12 @@ class Compactor:
             self._commit()  # a block that a file took up just now shows as live after this
             live = {pack.pack for pack in occupancy(self._index) if pack.live}
             # A pack that looks empty may be where lost blocks once were.
-            wary = self._index.layout.has_lost_blocks()
-            whole = {n for n in numbers if (n not in live and not wary) or self._copy_blocks(n, salvage)}
+            lost = live - set(self._packs.disk.numbers())
+            if self._index.layout.has_lost_blocks():
+                lost.add(NOWHERE)
+            whole = {
+                n for n in numbers if (n not in live and not lost) or self._copy_blocks(n, lost, salvage)
+            }
             self._commit()
             left = {pack.number for pack in self._index.layout.packs() if pack.live}
             leaving = set(numbers) if salvage else whole - left
@@ -119,8 +123,11 @@ class Compactor:
         finally:
             self._blocks.retiring.difference_update(numbers)
 
-    def _copy_blocks(self, number: int, salvage: bool) -> bool:
-        """Copy a pack's live blocks to the current pack, and say whether the pack could be read whole."""
+    def _copy_blocks(self, number: int, lost: set[int], salvage: bool) -> bool:
+        """Copy a pack's live blocks to the current pack, and say whether the pack could be read whole.
+
+        That includes its records of blocks that the index places in `lost` packs: they may be the last.
+        """
         try:
             survey = self._packs.survey(number)
         except FileNotFoundError:
@@ -132,11 +139,10 @@ class Compactor:
             end += record.length
             if record.kind == Kind.BLOCK:
                 ref = self._index.layout.live_block(block_key(record.tag, record.probe))
-                # A block that was lost turns up like this when its pack is restored from a backup.
-                if ref and (ref.pack == NOWHERE or (ref.pack, ref.offset) == (number, offset)):
+                if ref and (ref.pack in lost or (ref.pack, ref.offset) == (number, offset)):
                     self._blocks.replace(ref, record, ref.written)
         accounted_for = end == survey.size
-        return accounted_for or not self._index.layout.has_lost_blocks()
+        return accounted_for or not lost
 
     def _remove(self, numbers: set[int], salvage: bool) -> None:
         disk = self._packs.disk

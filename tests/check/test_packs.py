@@ -183,6 +183,17 @@ def test_compaction_takes_up_lost_blocks_from_a_restored_pack(filled, expected, 
     assert tree_at(filled) == expected
 
 
+def test_older_packs_beside_a_newer_index_are_not_compacted_away(filled, expected, original):
+    with open_volume(filled) as volume:
+        volume.store.upkeep.tidy(PURGE)
+    shutil.rmtree(filled / "packs")
+    shutil.copytree(original[0] / "packs", filled / "packs")
+    with open_volume(filled) as volume:
+        volume.store.upkeep.tidy(PURGE)
+    mend(filled)
+    assert tree_at(filled) == expected and not kinds(filled)
+
+
 def recompress_with_dictionary(store):
     with open_volume(store) as volume:
         hold = link.in_process(volume.store)

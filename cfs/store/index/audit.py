@@ -44,7 +44,8 @@ def _whole(columns: str, least: int | None = 0) -> str:
 
 
 _SOUND_ROWS = {
-    "facts": "typeof(name) = 'text' AND (name IN ('volume', 'losses', 'policy') OR value BETWEEN 0 AND 1 << 62)",
+    "facts": "name NOT IN ('seq', 'next_ino', 'block_size', 'end_pack', 'end_offset', 'dictionaries') "
+    f"OR {_whole('value')}",
     "inodes": f"{_whole('mode uid gid nlink size parent edits')} AND typeof(target) = 'blob' "
     f"AND {_whole('atime mtime ctime rdev', None)}",
     "names": f"{_whole('parent ino')} AND typeof(name) = 'blob'",
@@ -90,7 +91,8 @@ class Audit:
         try:
             if faults := [text for (text,) in db.rows("PRAGMA integrity_check(5)") if text != "ok"]:
                 return faults
-            if any(sql not in _STATEMENTS for (sql,) in db.rows("SELECT sql || ';' FROM sqlite_master")):
+            statements = db.rows("SELECT sql FROM sqlite_master WHERE name NOT LIKE 'sqlite%'")
+            if any(f"{sql};" not in _STATEMENTS for (sql,) in statements):
                 return ["its schema is damaged"]
             return [
                 f"its table of {table} is damaged"
