@@ -199,16 +199,12 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     def fsync(self, handle: int, datasync: bool, wait: bool = False) -> None:
-        if not wait:
-            raise WouldBlock
-        self._volume.fsync()
+        self._commit(wait)
         self._refused.check(handle >> 1)
 
     @_handler
     def fsyncdir(self, handle: int, datasync: bool, wait: bool = False) -> None:
-        if not wait:
-            raise WouldBlock
-        self._volume.fsync()
+        self._commit(wait)
 
     @_handler
     def opendir(self, ino: int, context: RequestContext) -> int:
@@ -254,6 +250,11 @@ class Operations(pyfuse3.Operations):
     @_handler
     def removexattr(self, ino: int, name: bytes, context: RequestContext) -> None:
         self._attributes.remove_xattr(ino, name)
+
+    def _commit(self, wait: bool) -> None:
+        if not wait:
+            raise WouldBlock
+        self._volume.fsync()
 
     def _open(self, ino: int, flags: int) -> FileInfo:
         writing = flags & os.O_ACCMODE != os.O_RDONLY

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from ..errors import CfsError
 from ..store.index import Index
 from ..store.model import ROOT, Inode
+from ..store.walk import find
 from ..text import printable
 from .link import Link
 from .worker import Job, Worker
@@ -40,13 +41,12 @@ def recompress(link: Link, worker: Worker, paths: Sequence[bytes], bar: Bar, dry
 
 
 def _resolve(index: Index, path: bytes) -> int:
-    ino = ROOT
-    for name in path.split(b"/"):
-        if name not in (b"", b".") and not (ino := index.tree.child(ino, name)):
-            raise CfsError(
-                f"the volume has no {printable(path)}; give a path in the mount, or from the volume's root"
-            )
-    return ino
+    inode = find(index, path)
+    if not inode:
+        raise CfsError(
+            f"the volume has no {printable(path)}; give a path in the mount, or from the volume's root"
+        )
+    return inode.ino
 
 
 def _all(index: Index) -> Iterator[list[Inode]]:

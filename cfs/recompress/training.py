@@ -12,6 +12,8 @@ from ..codecs.training import train
 from ..config import DictionaryConfig
 from ..store.ingest import cores
 
+SAMPLED_BLOCKS = 4000
+SAMPLED_BYTES = 16 << 20
 SAMPLE_SIZE = 32 << 10
 """Of the start of each block: by its end a codec has learnt from the block itself."""
 
@@ -35,6 +37,12 @@ _CLASSES = (
 _CLASS_OF = bytes(
     next((n for n, held in enumerate(_CLASSES) if byte in held), len(_CLASSES)) for byte in range(256)
 )
+
+
+def train_one(samples: Sequence[bytes], config: DictionaryConfig) -> bytes:
+    """Return a dictionary as large as `samples` can support, which may be none."""
+    size = min(config.size, sum(map(len, samples)) // _SAMPLES_A_BYTE)
+    return train(samples, size) if size >= _SMALLEST else b""
 
 
 def choose(
@@ -69,8 +77,7 @@ def choose(
 
     def candidate(kind: Sequence[bytes]) -> bytes:
         pace()
-        size = min(config.size, sum(map(len, kind)) // _SAMPLES_A_BYTE)
-        return train(kind, size) if size >= _SMALLEST else b""
+        return train_one(kind, config)
 
     with ThreadPoolExecutor(cores()) as pool:
         kinds = [trained_on, *(_kinds(trained_on, room) if room > 1 else [])]

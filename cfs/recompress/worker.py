@@ -25,8 +25,6 @@ from .policy import Orders, Policy, Step, attempt_bit, is_incompressible
 
 log = logging.getLogger(__name__)
 
-_SAMPLED_BLOCKS = 4000
-_SAMPLED_BYTES = 16 << 20
 _LEAST_NEW_DATA = 256 << 10  # before training is tried again
 _EXPECTED_GAIN = 0.2  # of a record's length, from one tier to the next
 _TRIAL_IDS = 1 << 20  # for the dictionaries of a dry run, beyond any that a store can hold
@@ -153,7 +151,7 @@ class Worker:
     def _sample(self) -> tuple[list[bytes], int]:
         """Return the starts of some blocks that a new dictionary could serve, and how many such there are."""
         index = self._store.index
-        drawn = index.hints.sample(index.seq * 0x9E3779B97F4A7C15 % (1 << 63), _SAMPLED_BLOCKS)
+        drawn = index.hints.sample(index.seq * 0x9E3779B97F4A7C15 % (1 << 63), training.SAMPLED_BLOCKS)
         suitable = [
             ref
             for ref in drawn
@@ -161,7 +159,7 @@ class Worker:
         ]
         samples, size = [], 0
         for ref in suitable:
-            if size >= _SAMPLED_BYTES:
+            if size >= training.SAMPLED_BYTES:
                 break
             self._pace()
             with contextlib.suppress(Damaged):

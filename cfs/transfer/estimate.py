@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .. import codecs
-from ..codecs.training import train
 from ..config import Config
+from ..recompress.training import train_one
 from ..store.blocks import FAST_CODECS
 from ..store.ingest import cores
 from ..store.records import HEADER_SIZE
@@ -30,7 +30,6 @@ _PPM_BYTES = 4 << 20
 _OTHER_BYTES = 1 << 20
 _FEWEST_MEASURED = 3
 _TRAINING_PICKS, _TRAINING_BYTES = 600, 4 << 20
-_SAMPLES_A_BYTE = 12  # as in real training
 _TWINS_COMPARED = 8
 _TELLING_SIZE = 16 << 10  # from here on, files of one size are likely to be copies whatever their names
 
@@ -158,7 +157,7 @@ def _dictionary(survey: Survey, config: Config) -> bytes:
     if not config.dictionaries.enabled:
         return b""
     samples, _ = sampling.for_training(survey, _TRAINING_PICKS, _TRAINING_BYTES)
-    return train(samples, min(config.dictionaries.size, sum(map(len, samples)) // _SAMPLES_A_BYTE))
+    return train_one(samples, config.dictionaries)
 
 
 def _measured(blocks: Sequence[_Block], codec: codecs.Codec, budget: int) -> list[_Block]:

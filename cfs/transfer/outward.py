@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import stat
 
@@ -48,4 +49,12 @@ def export_tree(
                 Exporter(store, report, progress, overwrite, zero_lost).copy(top, descriptor)
             except KeyboardInterrupt:
                 report.interrupted = True
+            _sync_filesystem(descriptor, to)
     return report
+
+
+def _sync_filesystem(descriptor: int, name: StrPath) -> None:
+    """Whoever moves out deletes the store next, so the copies must be on the disk by then."""
+    if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code), name)

@@ -16,8 +16,6 @@ from . import sampling
 from .survey import Survey
 
 _PACKS_A_ROUND = 2
-_SAMPLED_BLOCKS = 4000
-_SAMPLED_BYTES = 24 << 20
 
 
 class Tiering:
@@ -65,7 +63,7 @@ class Tiering:
         """Train on the whole source: what has come in so far may be nothing like the rest."""
         store = self._store
         survey = Survey(self._top, store.block_size, pace=self._pace)
-        samples, population = sampling.for_training(survey, _SAMPLED_BLOCKS, _SAMPLED_BYTES)
+        samples, population = sampling.for_training(survey, training.SAMPLED_BLOCKS, training.SAMPLED_BYTES)
         held = []
         for number in store.blocks.dictionaries.numbers():
             with contextlib.suppress(Damaged):
