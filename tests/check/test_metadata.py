@@ -75,6 +75,9 @@ FAULTS = {
     "stale": make_stale,
     "foreign": make_foreign,
     "bad pages": spoil_page_while_open,
+    "bad schema": lambda store: edit_index(
+        store, "PRAGMA writable_schema = ON; UPDATE sqlite_master SET type = CAST(type AS BLOB)"
+    ),
     "wrong size": lambda store: edit_index(store, "UPDATE inodes SET size = size + 1"),
     "wrong type": lambda store: edit_index(store, "UPDATE blocks SET length = 'long'"),
     "huge length": lambda store: edit_index(store, "UPDATE blocks SET length = 1 << 40"),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import sqlite3
 import stat
 from collections.abc import Collection, Iterator
@@ -35,7 +37,14 @@ _REACHED = f"""
       VALUES ({ROOT}) UNION SELECT names.ino FROM names JOIN reached ON names.parent = reached.ino)"""
 
 
-_STATEMENTS = schema.TABLES + schema.TRIGGERS
+_SCHEMA = "SELECT type, name, tbl_name, sql FROM sqlite_master WHERE name NOT LIKE 'sqlite%'"
+
+
+@functools.cache
+def _sound_schema() -> set[tuple[str, ...]]:
+    with contextlib.closing(sqlite3.connect(":memory:")) as connection:
+        connection.executescript(schema.TABLES + schema.TRIGGERS)
+        return set(connection.execute(_SCHEMA))
 
 
 def _whole(columns: str, least: int | None = 0) -> str:
@@ -91,8 +100,7 @@ class Audit:
         try:
             if faults := [text for (text,) in db.rows("PRAGMA integrity_check(5)") if text != "ok"]:
                 return faults
-            statements = db.rows("SELECT sql FROM sqlite_master WHERE name NOT LIKE 'sqlite%'")
-            if any(f"{sql};" not in _STATEMENTS for (sql,) in statements):
+            if set(db.rows(_SCHEMA)) != _sound_schema():
                 return ["its schema is damaged"]
             return [
                 f"its table of {table} is damaged"
