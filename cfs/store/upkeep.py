@@ -92,8 +92,13 @@ class Upkeep:
         """Free what can be freed, for a writer that found the disk full."""
         with self._lock, self._unless_full():
             self._commit()
-            self._index.db.trim_log()
+            self._shrink_index()
             self._reclaim(THOROUGH)
+            # The last checkpoint may list files that have since been deleted.
+            if self._metadata.checkpoint_is_due(eager=True):
+                self.checkpoint()
+                self._reclaim(THOROUGH)
+                self._shrink_index()
 
     def tidy(self, zeal: Zeal = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
         """Make the store small, stopping between packs once `enough` says so."""
@@ -108,7 +113,7 @@ class Upkeep:
                 self._metadata.protect(fully=True)
             self._commit()
             self._index.set_facts(vacuumed=0)  # rows have shrunk in place, so vacuum at the close
-            self._index.db.trim_log()
+            self._shrink_index()
 
     def checkpoint(self) -> None:
         with self._lock:
@@ -157,6 +162,14 @@ class Upkeep:
             if enough():
                 return
             self._compactor.compact(packs)
+
+    def _shrink_index(self) -> None:
+        """Give back the room of the index's log, and of its free pages if they are most of it."""
+        self._index.db.trim_log()
+        size, free = self._index.audit.table_bytes()
+        if free > size // 2:
+            self._index.db.vacuum()
+            self._index.db.trim_log()
 
     def _rolled(self) -> None:
         self._unprotected = True
