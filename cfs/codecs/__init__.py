@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from . import _native
@@ -69,8 +70,12 @@ class Codec:
 
     def encode_within(self, data: Bytes, capacity: int) -> bytes | None:
         """Return the payload, or None if it would be longer than `capacity`."""
+        return self.encode_each(((data, capacity),))[0]
+
+    def encode_each(self, inputs: Iterable[tuple[Bytes, int]]) -> list[bytes | None]:
+        """As `encode_within` for each (data, capacity)."""
         try:
-            return _native.encode(self.id, data, capacity, self._options, self._primed)
+            return _native.encode_each(self.id, tuple(inputs), self._options, self._primed)
         except ValueError as error:
             raise CodecError(f"{self.name}: {error}") from None
 
@@ -79,9 +84,23 @@ class Codec:
         if size == 0 and not payload:
             return b""
         try:
-            return _native.decode(self.id, payload, size, self._primed)
+            return _native.decode_joined(((self.id, payload, size, self._primed),))
         except ValueError as error:
             raise CodecError(f"{self.name}: {error}") from None
+
+
+def decode_joined(pieces: Iterable[tuple[Codec | None, Bytes, int]]) -> bytes:
+    """Decode each (codec, payload, size) into one result. With no codec, the payload is the plain bytes."""
+    described = tuple(
+        [
+            (codec.id, payload, size, codec._primed) if codec else (RAW, payload, size, None)
+            for codec, payload, size in pieces
+        ]
+    )
+    try:
+        return _native.decode_joined(described)
+    except ValueError as error:
+        raise CodecError(str(error)) from None
 
 
 def names() -> list[str]:

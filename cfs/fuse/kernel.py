@@ -26,7 +26,7 @@ _UNWANTED = _ATOMIC_O_TRUNC | _AUTO_INVAL_DATA
 """Truncation then has one path; and nothing changes a file behind the kernel's back, so it need not check."""
 
 _BACKGROUND_REQUESTS = 16
-_READAHEAD_KIB = 1024
+_READAHEAD_KIB = 2048  # two of the largest requests, so that one is served while the other is read
 
 
 def amend_handshake(loop: Loop, done: Callable[[], None]) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import os
 import threading
-from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ..codecs import Bytes
@@ -14,7 +13,7 @@ from .model import HOLE
 
 log = logging.getLogger(__name__)
 
-_BATCH = 512 << 10  # bytes handed over at once: waking a worker costs as much as encoding 20 KiB
+_BATCH = 1 << 20  # bytes handed over at once: waking a worker costs as much as encoding 20 KiB
 
 
 def cores() -> int:
@@ -82,26 +81,28 @@ class Ingest:
         with self._progress:
             return self._progress.wait_for(lambda: self._running_bytes <= size, seconds)
 
-    def finish(self, blocks: Iterable[Incoming]) -> None:
+    def finish(self, blocks: list[Incoming]) -> None:
         """Return once some blocks are stored. What no worker has stored is stored here, or raises why not."""
+        self._store([incoming for incoming in blocks if not incoming.batch])
         for incoming in blocks:
             if incoming.data is not None and incoming.batch:
                 incoming.batch.result()
-            self._store(incoming)
+        self._store(blocks)
 
     def close(self) -> None:
         if self._pool:
             self._pool.shutdown()
 
-    def _store(self, incoming: Incoming) -> None:
-        if incoming.data is not None:
-            incoming.key = self._blocks.put(incoming.data, incoming.keep_zeros)
-            incoming.data = None
+    def _store(self, batch: list[Incoming]) -> None:
+        blocks = {block: (data, block.keep_zeros) for block in batch if (data := block.data) is not None}
+        if blocks:
+            for incoming, key in zip(blocks, self._blocks.put_all(list(blocks.values())), strict=True):
+                incoming.key = key
+                incoming.data = None
 
     def _store_batch(self, batch: list[Incoming], size: int) -> None:
         try:
-            for incoming in batch:
-                self._store(incoming)
+            self._store(batch)
         except Exception as error:
             log.warning("a block could not be stored yet: %s", error)
         finally:

@@ -6,7 +6,7 @@ import contextlib
 import errno
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from ..codecs import Bytes
 from . import seal
@@ -18,6 +18,7 @@ from .space import Space, is_full
 log = logging.getLogger(__name__)
 
 _SYNC_AHEAD = 4 << 20  # bytes gathered before they are started on their way to the disk
+_RECORDS_AT_ONCE = 256  # a write takes at most 1,024 buffers
 
 
 def place(placements: Placements, record: Record, pack: int, offset: int, written: int = 0) -> None:
@@ -57,21 +58,13 @@ class Log:
         self.on_roll: Callable[[], None] = lambda: None
 
     def append(self, record: Record, written: int = 0) -> None:
+        self.append_all([record], written)
+
+    def append_all(self, records: Sequence[Record], written: int = 0) -> None:
+        """Append records in few writes. If this raises, some of the first may have been appended."""
         with self.lock, self._guard():
-            number = self.current or self._space.insist(self._start_pack)
-            offset = self._end
-            self._write(number, offset, [self._packs.framing(number).frame(record, offset), record.payload])
-            self._end += record.length
-            self._unsynced.add(number)
-            place(self.placements, record, number, offset, written)
-            self.placements.end = Position(number, self._end)
-            self.placements.packs[number] = PackState(number, self._end, sealed=False)
-            if self._end - self._started >= _SYNC_AHEAD:
-                whole = self._end // seal.SECTOR * seal.SECTOR
-                self._disk.start_sync(number, self._started, whole - self._started)
-                self._started = whole
-            if self._end >= self._space.pack_size:
-                self.roll()
+            while records:
+                records = records[self._append_some(records[:_RECORDS_AT_ONCE], written) :]
 
     def roll(self) -> None:
         """End the current pack, if there is one."""
@@ -157,6 +150,33 @@ class Log:
         # The kernel reports a failed write-back to one sync only, so no two may run side by side.
         with self._sync_lock, self._guard(syncing=True):
             self._disk.sync(number)
+
+    def _append_some(self, records: Sequence[Record], written: int) -> int:
+        """Append records in one write, up to the one that fills the pack, and return how many they were."""
+        number = self.current or self._space.insist(self._start_pack)
+        frames, end = self._packs.framing(number), self._end
+        parts: list[Bytes] = []
+        offsets = []
+        for record in records:
+            offsets.append(end)
+            parts += (frames.frame(record, end), record.payload)
+            end += record.length
+            if end >= self._space.pack_size:
+                break
+        self._write(number, self._end, parts)
+        self._end = end
+        self._unsynced.add(number)
+        for record, offset in zip(records, offsets, strict=False):
+            place(self.placements, record, number, offset, written)
+        self.placements.end = Position(number, end)
+        self.placements.packs[number] = PackState(number, end, sealed=False)
+        if end - self._started >= _SYNC_AHEAD:
+            whole = end // seal.SECTOR * seal.SECTOR
+            self._disk.start_sync(number, self._started, whole - self._started)
+            self._started = whole
+        if end >= self._space.pack_size:
+            self.roll()
+        return len(offsets)
 
     def _start_pack(self) -> int:
         number = self._next_pack

@@ -124,6 +124,19 @@ class Packs:
             raise Damaged(f"{pack_name(number)} is damaged at byte {offset}")
         return record
 
+    def read_adjacent(self, number: int, offset: int, lengths: list[int]) -> list[Record]:
+        """Return records that lie end to end, with one read unless they are damaged."""
+        frames, records, start = self.framing(number), [], 0
+        try:
+            data = memoryview(self.disk.read(number, offset, min(sum(lengths), _USUAL_RECORD)))
+        except OSError:
+            data = memoryview(b"")
+        for length in lengths:
+            record = frames.parse(data[start : start + length], offset + start)
+            records.append(record or self.read(number, offset + start, length))
+            start += length
+        return records
+
     def survey(self, number: int) -> Survey:
         frames = self.framing(number)
         raw = read_what_is_left(self.disk, number, 0, self.disk.size(number))

@@ -5,118 +5,171 @@ Blocks are known by their content, so nothing in the cache is ever out of date.
 
 from __future__ import annotations
 
-import contextlib
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from ..codecs import Bytes
 from ..store.blocks import FAST_CODECS, Blocks
 from ..store.ingest import cores
 from ..store.model import BlockRef
 
-_ENTRY_OVERHEAD = 200  # bytes of bookkeeping for a cached block
-_AHEAD_BATCH = 512 << 10  # plain bytes of fast blocks that one job decodes
+_ENTRY_OVERHEAD = 400  # bytes of bookkeeping for a cached block
+_SPAN = 1 << 20  # bytes of fast blocks that are decoded ahead together: the kernel's largest read
+_SPENT_KEPT = 2  # spans that stay after their end is read, since requests come a little out of order
 
 
 class WouldBlock(Exception):
     """A call that was told not to wait has changed nothing, and should be made again where it may."""
 
 
-class _Job:
-    """Blocks that one thread decodes."""
+class _Span:
+    """Blocks that are decoded into one buffer, and cached and dropped together. Only the last may be short."""
 
-    def __init__(self, refs: list[BlockRef], slow: bool) -> None:
-        self.refs = refs
+    __slots__ = ("data", "future", "keys", "slow", "weight")
+
+    def __init__(self, keys: list[int], size: int, slow: bool = False, data: bytes = b"") -> None:
+        self.keys = keys
+        self.weight = size + _ENTRY_OVERHEAD * len(keys)
         self.slow = slow
-        self.future: Future[dict[int, bytes]]
+        self.data = data
+        self.future: Future[None] | None = None
+
+    def wait(self) -> bytes:
+        """Return the blocks, or nothing if one failed: the reader that wants it then gets the error itself."""
+        if future := self.future:
+            future.result()
+        return self.data
 
 
 class BlockCache:
-    def __init__(self, blocks: Blocks, capacity: int) -> None:
+    def __init__(self, blocks: Blocks, block_size: int, capacity: int) -> None:
         self._blocks = blocks
+        self._block_size = block_size
         self._capacity = capacity
-        self._size = 0
-        self._cached: OrderedDict[int, bytes] = OrderedDict()
-        self._jobs: dict[int, _Job] = {}
+        self._weight = 0
+        self._places: dict[int, tuple[_Span, int]] = {}
+        """By key, a span and a position in it."""
+        self._by_age: OrderedDict[_Span, None] = OrderedDict()
+        self._spent: deque[_Span] = deque()
+        self._slow_jobs = 0
         self._lock = threading.Lock()
         # Three queues, so that nothing that a reader waits for stands behind a slower or less urgent job.
         self._fast_ahead = ThreadPoolExecutor(cores(), "ahead")
         self._slow_ahead = ThreadPoolExecutor(cores(), "ahead")
         self._slow_now = ThreadPoolExecutor(cores(), "decode")
 
-    def fetch(self, keys: Iterable[int], wait: bool) -> dict[int, bytes]:
+    def fetch(self, keys: Iterable[int], wait: bool) -> dict[int, Bytes]:
         """Return some blocks by key. Slow ones decode side by side, and only if the caller may `wait`."""
-        found: dict[int, bytes] = {}
-        missing: dict[int, _Job | None] = {}
         with self._lock:
-            for key in keys:
-                if key in self._cached:
-                    self._cached.move_to_end(key)
-                    found[key] = self._cached[key]
-                else:
-                    missing[key] = self._jobs.get(key)
-        refs = {key: self._blocks.locate(key) for key, job in missing.items() if not job}
+            places = {key: self._use(key) for key in keys}
+        refs = {key: self._blocks.locate(key) for key, place in places.items() if not place}
         slow = [ref for ref in refs.values() if ref and ref.codec not in FAST_CODECS]
-        if not wait and (slow or any(job and job.slow for job in missing.values())):
+        if not wait and (slow or any(p and p[0].slow and not p[0].data for p in places.values())):
             raise WouldBlock
         for ref in slow:
-            missing[ref.key] = self._start(_Job([ref], slow=True), self._slow_now)
-        for key, job in missing.items():
-            data = job.future.result().get(key) if job else None
-            # A job leaves out a block that failed, so the error is raised here, to the reader that wants it.
-            found[key] = data or self._decode(key, refs.get(key))
+            places[ref.key] = (self._start([ref], self._slow_now), 0)
+        found: dict[int, Bytes] = {}
+        for key, place in places.items():
+            found[key] = (place and self._view(*place, 1)) or self._decode(key, refs.get(key))
         return found
+
+    def joined(self, keys: list[int]) -> memoryview | None:
+        """Return several blocks end to end with no copy, if they were decoded ahead like that."""
+        with self._lock:
+            place = self._use(keys[0])
+            if not place or place[0].keys[place[1] : place[1] + len(keys)] != keys:
+                return None
+            self._use(keys[-1])
+        return self._view(*place, len(keys))
 
     def prefetch(self, keys: list[int]) -> int:
         """Start decoding some blocks, and return how many of them were taken on: slow ones go a few at a time."""
-        batch: list[BlockRef] = []
+        # One look before asking for them all, since a reader of slow blocks comes back for each.
+        if self._slow_jobs >= 2 * cores():
+            return 0
+        refs = self._blocks.locate_all([key for key in keys if key not in self._places])
+        run: list[BlockRef] = []
         taken = 0
         for key in keys:
-            ref = None if key in self._cached or key in self._jobs else self._blocks.locate(key)
-            if ref and ref.codec not in FAST_CODECS:
-                if len(self._jobs) >= 2 * cores() + len(batch):
-                    break
-                self._start(_Job([ref], slow=True), self._slow_ahead)
+            ref = refs.pop(key, None)
+            is_fast = bool(ref and ref.codec in FAST_CODECS)
+            if run and not (is_fast and run[-1].size == self._block_size and len(run) * run[0].size < _SPAN):
+                self._start(run, self._fast_ahead)
+                run = []
+            if ref and is_fast:
+                run.append(ref)
             elif ref:
-                batch.append(ref)
-                if len(batch) * ref.size >= _AHEAD_BATCH:
-                    self._start(_Job(batch, slow=False), self._fast_ahead)
-                    batch = []
+                if self._slow_jobs >= 2 * cores():
+                    break
+                self._start([ref], self._slow_ahead)
             taken += 1
-        if batch:
-            self._start(_Job(batch, slow=False), self._fast_ahead)
+        if run:
+            self._start(run, self._fast_ahead)
         return taken
 
     def close(self) -> None:
         for pool in (self._fast_ahead, self._slow_ahead, self._slow_now):
             pool.shutdown(cancel_futures=True)
 
-    def _start(self, job: _Job, pool: ThreadPoolExecutor) -> _Job:
-        with self._lock:
-            job.future = pool.submit(self._run, job)
-            for ref in job.refs:
-                self._jobs[ref.key] = job
-        return job
+    def _view(self, span: _Span, position: int, count: int) -> memoryview:
+        if len(span.keys) == 1:
+            return memoryview(span.wait())
+        return memoryview(span.wait())[position * self._block_size : (position + count) * self._block_size]
 
-    def _run(self, job: _Job) -> dict[int, bytes]:
-        decoded = {}
+    def _start(self, refs: list[BlockRef], pool: ThreadPoolExecutor) -> _Span:
+        span = _Span([ref.key for ref in refs], sum(ref.size for ref in refs), pool is not self._fast_ahead)
+        with self._lock:
+            span.future = pool.submit(self._fill, span, refs)
+            self._slow_jobs += span.slow
+            self._add(span)
+        return span
+
+    def _fill(self, span: _Span, refs: list[BlockRef]) -> None:
         try:
-            for ref in job.refs:
-                with contextlib.suppress(OSError):
-                    decoded[ref.key] = self._decode(ref.key, ref)
+            span.data = self._blocks.get(refs[0].key, refs[0]) if span.slow else self._blocks.get_joined(refs)
+        except OSError:
+            pass
         finally:
             with self._lock:
-                for ref in job.refs:
-                    self._jobs.pop(ref.key, None)
-        return decoded
+                span.future = None
+                self._slow_jobs -= span.slow
+                if not span.data:
+                    self._drop(span)
 
     def _decode(self, key: int, ref: BlockRef | None) -> bytes:
         data = self._blocks.get(key, ref)
         with self._lock:
-            if key not in self._cached:
-                self._cached[key] = data
-                self._size += len(data) + _ENTRY_OVERHEAD
-            while self._size > self._capacity:
-                self._size -= len(self._cached.popitem(last=False)[1]) + _ENTRY_OVERHEAD
+            self._add(_Span([key], len(data), data=data))
         return data
+
+    # The rest needs the lock.
+
+    def _use(self, key: int) -> tuple[_Span, int] | None:
+        place = self._places.get(key)
+        if place:
+            span, position = place
+            self._by_age.move_to_end(span)
+            # A long read then leaves the cache to others, and reuses memory that the CPU has at hand.
+            if 0 < position == len(span.keys) - 1 and span not in self._spent:
+                self._spent.append(span)
+                if len(self._spent) > _SPENT_KEPT:
+                    self._drop(self._spent.popleft())
+        return place
+
+    def _add(self, span: _Span) -> None:
+        for position, key in enumerate(span.keys):
+            self._places[key] = (span, position)
+        self._by_age[span] = None
+        self._weight += span.weight
+        while self._weight > self._capacity:
+            self._drop(next(iter(self._by_age)))
+
+    def _drop(self, span: _Span) -> None:
+        if span in self._by_age:
+            del self._by_age[span]
+            self._weight -= span.weight
+            for key in span.keys:
+                if (place := self._places.get(key)) and place[0] is span:
+                    del self._places[key]

@@ -40,7 +40,7 @@ class Data:
         self._block_size = store.block_size
         # Half for blocks that are partly written, and half for those that wait for an encoder.
         self._dirty_half = store.config.cache.dirty // 2
-        self._cache = BlockCache(store.blocks, store.config.cache.decoded)
+        self._cache = BlockCache(store.blocks, store.block_size, store.config.cache.decoded)
         self._readahead = Readahead(store.block_size, store.config.cache.decoded)
         self._usage = usage
         self._buffers: dict[int, dict[int, bytearray]] = {}
@@ -64,6 +64,10 @@ class Data:
             if inode.size > self._block_size:
                 self._read_ahead(inode, offset, end)
             keys = [source for source in sources if isinstance(source, int)]
+            if len(keys) == len(sources) > 1 and (joined := self._cache.joined(keys)):
+                base = first * self._block_size
+                if len(joined) >= end - base:
+                    return joined[offset - base : end - base]
             try:
                 decoded = self._cache.fetch(keys, wait)
                 break
@@ -139,9 +143,9 @@ class Data:
             [key if isinstance(key, int) else HOLE for key in extents]
         )
 
-    def _with_blocks(self, change: Callable[[dict[int, bytes]], None], wait: bool) -> None:
+    def _with_blocks(self, change: Callable[[dict[int, Bytes]], None], wait: bool) -> None:
         """Run `change` under the lock, again and again until it has the stored blocks that it needs."""
-        known: dict[int, bytes] = {}
+        known: dict[int, Bytes] = {}
         failed = None
         while True:
             try:
@@ -156,7 +160,7 @@ class Data:
                     raise
                 failed = key
 
-    def _old_content(self, inode: Inode, number: int, known: dict[int, bytes]) -> Bytes:
+    def _old_content(self, inode: Inode, number: int, known: dict[int, Bytes]) -> Bytes:
         source = self._sources(inode, number, number)[0]
         if not isinstance(source, int):
             return source
@@ -164,7 +168,7 @@ class Data:
             raise _Needs(source)
         return known[source]
 
-    def _write(self, ino: int, offset: int, data: memoryview, touch: bool, known: dict[int, bytes]) -> None:
+    def _write(self, ino: int, offset: int, data: memoryview, touch: bool, known: dict[int, Bytes]) -> None:
         inode, block_size, end = self._file(ino), self._block_size, offset + len(data)
         if not data:
             return
@@ -203,7 +207,7 @@ class Data:
             oldest = next(iter(self._buffers))
             self._submit_buffer(oldest, next(iter(self._buffers[oldest])))
 
-    def _resize(self, ino: int, size: int, known: dict[int, bytes]) -> None:
+    def _resize(self, ino: int, size: int, known: dict[int, Bytes]) -> None:
         inode = self._file(ino)
         if size < inode.size:
             number, kept = divmod(size, self._block_size)

@@ -1,4 +1,5 @@
-/* The Python face of the kernels. Every call releases the GIL. */
+/* The Python face of the kernels. Every call releases the GIL, and takes many blocks at once so that a
+ * worker seldom has to win it back. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
@@ -6,6 +7,7 @@
 #include "train.h"
 
 #define PRIMED_CAPSULE "cfs.primed"
+#define MAX_CAPACITY ((Py_ssize_t)1 << 30)
 
 static const cfs_kernel *by_id[256];
 
@@ -70,58 +72,146 @@ static int check_size(Py_ssize_t size)
     return -1;
 }
 
-static PyObject *encode(PyObject *Py_UNUSED(module), PyObject *args)
-{
-    unsigned char id;
+/* One input of `encode_each`. */
+typedef struct {
     Py_buffer data;
     Py_ssize_t capacity;
-    PyObject *tuple, *capsule, *payload = NULL;
-    int options[CFS_MAX_OPTIONS];
-    void *state;
-    if (!PyArg_ParseTuple(args, "by*nO!O", &id, &data, &capacity, &PyTuple_Type, &tuple, &capsule))
-        return NULL;
-    const cfs_kernel *kernel = resolve(id, capsule, &state);
-    if (kernel && !read_options(kernel, tuple, options) && !check_size(data.len)) {
-        /* Encoded aside and copied: shrinking a large bytes object makes malloc map a new one each time. */
-        uint8_t *out = capacity >= 0 ? PyMem_RawMalloc((size_t)capacity) : NULL;
-        ptrdiff_t length = CFS_NO_MEMORY;
-        if (out) {
-            Py_BEGIN_ALLOW_THREADS
-            length = kernel->encode(data.buf, (size_t)data.len, out, (size_t)capacity, options, state);
-            Py_END_ALLOW_THREADS
-        }
-        if (length >= 0)
-            payload = PyBytes_FromStringAndSize((const char *)out, length);
-        else
-            payload = length == CFS_NO_ROOM ? Py_NewRef(Py_None) : fail(length);
-        PyMem_RawFree(out);
-    }
-    PyBuffer_Release(&data);
-    return payload;
+    ptrdiff_t length;
+} input;
+
+/* On success the caller must release the data. */
+static int read_input(PyObject *item, input *out)
+{
+    if (!PyArg_ParseTuple(item, "y*n", &out->data, &out->capacity))
+        return -1;
+    if (out->capacity < 0 || out->capacity > MAX_CAPACITY)
+        PyErr_SetString(PyExc_ValueError, "the capacity is out of range");
+    else if (!check_size(out->data.len))
+        return 0;
+    PyBuffer_Release(&out->data);
+    return -1;
 }
 
-static PyObject *decode(PyObject *Py_UNUSED(module), PyObject *args)
+static PyObject *list_payloads(const input *inputs, Py_ssize_t count, const uint8_t *encoded)
+{
+    PyObject *payloads = PyList_New(count);
+    for (Py_ssize_t i = 0; payloads && i < count; i++) {
+        ptrdiff_t length = inputs[i].length;
+        PyObject *payload;
+        if (length >= 0) {
+            payload = PyBytes_FromStringAndSize((const char *)encoded, length);
+            encoded += length;
+        } else {
+            payload = length == CFS_NO_ROOM ? Py_NewRef(Py_None) : fail(length);
+        }
+        if (payload)
+            PyList_SET_ITEM(payloads, i, payload);
+        else
+            Py_CLEAR(payloads);
+    }
+    return payloads;
+}
+
+/* Encode a tuple of (data, capacity) into a list of payloads, with None for each that doesn't fit. */
+static PyObject *encode_each(PyObject *Py_UNUSED(module), PyObject *args)
 {
     unsigned char id;
-    Py_buffer payload;
-    Py_ssize_t size;
-    PyObject *capsule, *data = NULL;
+    PyObject *items, *tuple, *capsule, *payloads = NULL;
+    int options[CFS_MAX_OPTIONS];
     void *state;
-    if (!PyArg_ParseTuple(args, "by*nO", &id, &payload, &size, &capsule))
+    if (!PyArg_ParseTuple(args, "bO!O!O", &id, &PyTuple_Type, &items, &PyTuple_Type, &tuple, &capsule))
         return NULL;
     const cfs_kernel *kernel = resolve(id, capsule, &state);
-    if (kernel && !check_size(size))
-        data = PyBytes_FromStringAndSize(NULL, size);
+    if (!kernel || read_options(kernel, tuple, options))
+        return NULL;
+    Py_ssize_t count = PyTuple_GET_SIZE(items), held = 0;
+    input *inputs = PyMem_New(input, (size_t)count);
+    if (!inputs)
+        return PyErr_NoMemory();
+    uint64_t room = 0;
+    while (held < count && !read_input(PyTuple_GET_ITEM(items, held), &inputs[held]))
+        room += (uint64_t)inputs[held++].capacity;
+    /* Encoded aside and copied: shrinking a large bytes object makes malloc map a new one each time. */
+    uint8_t *encoded = held == count && room <= PY_SSIZE_T_MAX ? PyMem_RawMalloc((size_t)room) : NULL;
+    if (encoded) {
+        uint8_t *out = encoded;
+        Py_BEGIN_ALLOW_THREADS
+        for (input *in = inputs; in < inputs + count; in++) {
+            in->length = kernel->encode(in->data.buf, (size_t)in->data.len, out, (size_t)in->capacity, options, state);
+            out += in->length > 0 ? in->length : 0;
+        }
+        Py_END_ALLOW_THREADS
+        payloads = list_payloads(inputs, count, encoded);
+    } else if (held == count) {
+        PyErr_NoMemory();
+    }
+    PyMem_RawFree(encoded);
+    while (held)
+        PyBuffer_Release(&inputs[--held].data);
+    PyMem_Free(inputs);
+    return payloads;
+}
+
+/* One payload of `decode_joined`; with no kernel, it is the plain bytes. */
+typedef struct {
+    const cfs_kernel *kernel;
+    void *state;
+    Py_buffer payload;
+    Py_ssize_t size;
+} piece;
+
+/* On success the caller must release the payload. */
+static int read_piece(PyObject *item, piece *out)
+{
+    unsigned char id;
+    PyObject *capsule;
+    if (!PyArg_ParseTuple(item, "by*nO", &id, &out->payload, &out->size, &capsule))
+        return -1;
+    out->kernel = id ? resolve(id, capsule, &out->state) : NULL;
+    if (!id && out->payload.len != out->size)
+        fail(CFS_MALFORMED);
+    if (!PyErr_Occurred() && !check_size(out->size))
+        return 0;
+    PyBuffer_Release(&out->payload);
+    return -1;
+}
+
+static int decode_pieces(const piece *pieces, Py_ssize_t count, uint8_t *out)
+{
+    int status = 0;
+    for (const piece *p = pieces; p < pieces + count && !status; out += p++->size) {
+        if (p->kernel)
+            status = p->kernel->decode(p->payload.buf, (size_t)p->payload.len, out, (size_t)p->size, p->state);
+        else
+            memcpy(out, p->payload.buf, (size_t)p->size);
+    }
+    return status;
+}
+
+/* Decode a tuple of (id, payload, size, primed) into one bytes object. */
+static PyObject *decode_joined(PyObject *Py_UNUSED(module), PyObject *items)
+{
+    Py_ssize_t count = PyTuple_Size(items), held = 0, total = 0;
+    if (count < 0)
+        return NULL;
+    piece *pieces = PyMem_New(piece, (size_t)count);
+    if (!pieces)
+        return PyErr_NoMemory();
+    while (held < count && !read_piece(PyTuple_GET_ITEM(items, held), &pieces[held]))
+        total += pieces[held++].size;
+    PyObject *data = held == count ? PyBytes_FromStringAndSize(NULL, total) : NULL;
     if (data) {
         int status;
         uint8_t *out = (uint8_t *)PyBytes_AS_STRING(data);
         Py_BEGIN_ALLOW_THREADS
-        status = kernel->decode(payload.buf, (size_t)payload.len, out, (size_t)size, state);
+        status = decode_pieces(pieces, count, out);
         Py_END_ALLOW_THREADS
         if (status)
             Py_SETREF(data, fail(status));
     }
-    PyBuffer_Release(&payload);
+    while (held)
+        PyBuffer_Release(&pieces[--held].payload);
+    PyMem_Free(pieces);
     return data;
 }
 
@@ -228,8 +318,8 @@ static int register_family(PyObject *list, const cfs_kernel *const *family)
 }
 
 static PyMethodDef methods[] = {
-    {"encode", encode, METH_VARARGS, NULL},
-    {"decode", decode, METH_VARARGS, NULL},
+    {"encode_each", encode_each, METH_VARARGS, NULL},
+    {"decode_joined", decode_joined, METH_O, NULL},
     {"prime", prime, METH_VARARGS, NULL},
     {"train", train, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

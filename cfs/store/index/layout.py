@@ -30,6 +30,11 @@ class Layout:
         row = self._db.row(f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE key = ?", key)
         return BlockRef._make(row) if row else None
 
+    def blocks(self, keys: list[int]) -> list[BlockRef]:
+        """Return those of some blocks that are known."""
+        sql = f"SELECT {BLOCK_COLUMNS} FROM json_each(?) AS wanted CROSS JOIN blocks ON blocks.key = wanted.value"
+        return list(map(BlockRef._make, self._db.rows(sql, str(keys))))
+
     def live_block(self, key: int) -> BlockRef | None:
         row = self._db.row(f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE key = ? AND refs > 0", key)
         return BlockRef._make(row) if row else None
