@@ -58,3 +58,15 @@ def test_dictionary_is_refused_where_it_cannot_serve() -> None:
         codecs.get("lzss", dictionary=b"words")
     with pytest.raises(codecs.CodecError, match="a dictionary holds"):
         codecs.get("lzh", dictionary=bytes(MAX_DICTIONARY + 1))
+
+
+def test_several_blocks_encode_and_decode_in_one_call():
+    lzss, ppm = codecs.get("lzss"), codecs.get("ppm", dictionary=b"two " * 50)
+    one, two = b"one " * 500, b"two " * 500
+    payloads = lzss.encode_each([(one, 100), (two, 2), (two, 100)])
+    assert payloads == [lzss.encode(one), None, lzss.encode(two)]
+    pieces = [(lzss, payloads[0], len(one)), (None, b"raw", 3), (ppm, ppm.encode(two), len(two))]
+    assert codecs.decode_joined(pieces) == one + b"raw" + two
+    for bad in [(None, b"raw", 4), (lzss, payloads[0], 5), (lzss, payloads[0], 1 << 30)]:
+        with pytest.raises(codecs.CodecError):
+            codecs.decode_joined([*pieces, bad])

@@ -37,17 +37,17 @@ class Trouble:
 
 
 @pytest.mark.parametrize(
-    ("method", "code", "step"),
+    ("method", "code"),
     [
-        ("write", errno.EIO, 4),
-        ("sync", errno.EIO, 1),
-        ("sync", errno.ENOSPC, 1),
-        ("sync_names", errno.EIO, 1),
-        ("create", errno.EROFS, 1),
+        ("write", errno.EIO),
+        ("sync", errno.EIO),
+        ("sync", errno.ENOSPC),
+        ("sync_names", errno.EIO),
+        ("create", errno.EROFS),
     ],
 )
-def test_after_a_failure_fsync_never_claims_success(store, method, code, step):
-    for nth in itertools.count(1, step):
+def test_after_a_failure_fsync_never_claims_success(store, method, code):
+    for nth in itertools.count(1):
         trouble, path = Trouble(method, code, nth), copy_of(store)
         volume = open_volume(path, trouble.make_disk)
         put(volume, "old", OLD)
@@ -75,11 +75,13 @@ def test_after_a_failure_fsync_never_claims_success(store, method, code, step):
         assert b"".join(tree_at(path)[b"old"].blocks) == OLD and not kinds(path)
 
 
-@pytest.mark.parametrize("nth", [1, 2, 18, 19, 20, 21, 22, 23])
-def test_write_that_finds_the_disk_full_for_a_moment_loses_nothing(store, nth):
-    trouble = Trouble("write", errno.ENOSPC, nth)
-    trouble.armed = True
-    with open_volume(store, trouble.make_disk) as volume:
-        put(volume, "new", NEW)
-    assert trouble.struck and not kinds(store)
-    assert b"".join(tree_at(store)[b"new"].blocks) == NEW
+def test_write_that_finds_the_disk_full_for_a_moment_loses_nothing(store):
+    for nth in itertools.count(1):
+        trouble, path = Trouble("write", errno.ENOSPC, nth), copy_of(store)
+        trouble.armed = True
+        with open_volume(path, trouble.make_disk) as volume:
+            put(volume, "new", NEW)
+        assert b"".join(tree_at(path)[b"new"].blocks) == NEW and not kinds(path)
+        if not trouble.struck:
+            assert nth > 5  # headers, blocks, the journal entry, its copy, and seals
+            return

@@ -1,9 +1,11 @@
 import pytest
 
-from cfs import codecs
+from cfs import codecs, config
 from cfs.store.blocks import Blocks
 from cfs.store.compaction import PURGE
-from cfs.store.model import ROOT
+from cfs.store.model import HOLE, ROOT
+from cfs.store.records import HEADER_SIZE, PACK_HEADER_SIZE
+from cfs.store.store import Store
 
 from ..support import get, noise, put, text
 from .stores import BLOCK, block_ref, destroy, kinds, open_volume, pack_path, packs, ref_of, tree_at
@@ -77,3 +79,14 @@ def test_new_block_is_never_shared_with_a_damaged_record(store, name):
     with open_volume(store) as volume:
         assert get(volume, name) == get(volume, "a") == data
     assert "data" not in kinds(store)
+
+
+def test_batch_may_repeat_blocks_and_outgrow_a_write_and_a_pack(store):
+    contents = [noise(100, seed % 1500) for seed in range(2000)] + [bytes(100)]
+    with Store(store, config=config.parse("store: {pack_size: 64K}", "small"), threads=False) as opened:
+        keys = opened.blocks.put_all([(content, False) for content in contents])
+        assert keys[-1] == HOLE
+        assert [opened.blocks.get(key) for key in keys[:-1]] == contents[:-1]
+        packs = opened.log.placements.packs.values()
+        assert sum(pack.size - PACK_HEADER_SIZE for pack in packs) == 1500 * (HEADER_SIZE + 100)
+        assert max(pack.size for pack in packs) < (64 << 10) + HEADER_SIZE + 100

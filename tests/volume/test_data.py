@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from cfs import config
+from cfs.errors import Damaged
 from cfs.store.model import ROOT
 from cfs.store.store import create
 
@@ -102,3 +103,35 @@ def test_threads_racing_commits_and_compaction_each_see_their_own_writes(store):
     cfs("fsck", store)
     with open_volume(store, rebuild=True) as volume:
         assert {name: get(volume, name) for name, _ in volume.names.list(ROOT).entries} == files
+
+
+@pytest.mark.parametrize("piece", [BLOCK, 8 * BLOCK, 3 * BLOCK + 17])
+def test_reading_ahead_gives_the_same_bytes_over_holes_repeats_and_short_blocks(store, piece):
+    model = bytearray(text(20 * BLOCK) + noise(BLOCK) * 3 + bytes(2 * BLOCK) + noise(9 * BLOCK, 1) + b"short")
+    with open_volume(store) as volume:
+        ino = put(volume, "f", bytes(model))
+        volume.fsync()
+        model += bytes(-len(model) % BLOCK)
+        volume.data.write(ino, len(model), rest := text(40 * BLOCK + 5)[::-1])
+        model += rest
+    with open_volume(store) as volume:
+        for _ in range(2):
+            pieces = [bytes(volume.data.read(ino, at, piece)) for at in range(0, len(model), piece)]
+            assert b"".join(pieces) == model
+
+
+def test_damage_met_while_reading_ahead_costs_only_its_block(tmp_path):
+    store, data = tmp_path / "store", noise(64 * BLOCK)
+    create(store, BLOCK)
+    with open_volume(store, config=config.parse("store: {parity: 0}", "bare")) as volume:
+        ino = put(volume, "f", data)
+    pack = max((store / "packs").iterdir(), key=lambda path: path.stat().st_size)
+    pack.write_bytes(pack.read_bytes().replace(data[40 * BLOCK :][:16], bytes(16)))
+    with open_volume(store) as volume:
+        for at in range(0, len(data), 2 * BLOCK):
+            if at == 40 * BLOCK:
+                with pytest.raises(Damaged):
+                    volume.data.read(ino, at, 2 * BLOCK)
+                assert volume.data.read(ino, at + BLOCK, BLOCK) == data[at + BLOCK :][:BLOCK]
+            else:
+                assert volume.data.read(ino, at, 2 * BLOCK) == data[at:][: 2 * BLOCK]
