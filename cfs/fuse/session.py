@@ -65,13 +65,14 @@ def run(store: Path, point: Path, options: Options, serve: drivers.Serve, ready:
         opened = Store(store, Mode.READ if options.read_only else Mode.WRITE, config)
         volume = Volume(opened, atime="noatime" not in options.flags)
         service = stack.enter_context(Service(opened, policy, volume, point))
+        service.expects_daemon = options.recompress and not options.read_only
         supervisor = stack.enter_context(contextlib.closing(Supervisor(store)))
 
         def mounted() -> None:
             log.info("mounted %s on %s", printable(store), printable(point))
             ready()  # first, since the daemon inherits the log that this switches to
-            if options.recompress and not options.read_only:
-                supervisor.start()
+            if service.expects_daemon:
+                supervisor.start(config.idle.quiet)
 
         os.chdir("/")
         gc.freeze()

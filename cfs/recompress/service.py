@@ -22,6 +22,7 @@ from ..volume import Volume
 
 _ZEALS = {"idle": compaction.IDLE, "thorough": compaction.THOROUGH, "purge": compaction.PURGE}
 NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
+_STARTING = {"state": "waiting", "pid": None, "reason": "it is about to start"}
 _FACTS = {"trained_after", "scrubbed_at", "scrub_problems"}
 
 
@@ -49,6 +50,7 @@ class Service:
         self._failure: str | None = None
         self._daemon: dict[str, Any] = NO_DAEMON
         self._swapped: set[int] = set()
+        self.expects_daemon = False
         self.leaving = False
         self.wanted = threading.Event()
         """Set when another process asks for a store that this one `yields`."""
@@ -104,13 +106,13 @@ class Service:
                 self._calm.notify_all()
 
     def _do_status(self) -> dict[str, Any]:
-        pid = self._daemon["pid"]
+        pid, absent = self._daemon["pid"], _STARTING if self.expects_daemon else NO_DAEMON
         return {
             "mount_pid": os.getpid() if self._point else None,
             "mount_point": os.fspath(self._point) if self._point else None,
             "quiet_for": time.monotonic() - self._volume.state.last_used if self._volume else None,
             "commits": self._store.committer.count,
-            "daemon": self._daemon if pid and os.path.exists(f"/proc/{pid}") else NO_DAEMON,
+            "daemon": self._daemon if pid and os.path.exists(f"/proc/{pid}") else absent,
         }
 
     def _do_report(self, state: str, pid: int, reason: str) -> None:

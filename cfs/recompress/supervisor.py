@@ -14,6 +14,7 @@ from .idle import lower_priority
 log = logging.getLogger(__name__)
 
 _FIRST_DELAY, _LONGEST_DELAY = 1.0, 600.0  # seconds before a daemon that died is started again
+_HEAD_START = 2.0  # seconds; starting Python slows the programs that were waiting for the mount
 
 
 class Supervisor:
@@ -23,8 +24,11 @@ class Supervisor:
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
 
-    def start(self) -> None:
-        threading.Thread(target=self._watch, name="supervisor", daemon=True).start()
+    def start(self, quiet: float) -> None:
+        """Start a daemon, in time for it to work once the volume has been `quiet` for so many seconds."""
+        threading.Thread(
+            target=self._watch, args=(min(quiet, _HEAD_START),), name="supervisor", daemon=True
+        ).start()
 
     def close(self) -> None:
         with self._lock:
@@ -33,7 +37,8 @@ class Supervisor:
                 self._process.kill()  # it holds nothing that could be lost
                 self._process.wait()
 
-    def _watch(self) -> None:
+    def _watch(self, head_start: float) -> None:
+        self._closed.wait(head_start)
         delay = _FIRST_DELAY
         while True:
             started = time.monotonic()
