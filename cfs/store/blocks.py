@@ -188,7 +188,15 @@ class Blocks:
         """Return a record for each (data, digest): raw, unless encoding saves a 128th."""
         payloads = self._codec.encode_each([(data, len(data) - 1 - len(data) // 128) for data, _ in blocks])
         return [
-            Record(Kind.BLOCK, digest, payload or data, self._codec.id if payload else codecs.RAW, len(data), 0, probe)
+            Record(
+                Kind.BLOCK,
+                digest,
+                payload or data,
+                self._codec.id if payload else codecs.RAW,
+                len(data),
+                0,
+                probe,
+            )
             for (data, digest), payload in zip(blocks, payloads, strict=True)
         ]
 

@@ -70,6 +70,18 @@ class Catalog:
             raise refusal(errno.ENOENT)
         return inode
 
+    def preload(self, inos: list[int]) -> list[Inode]:
+        """Cache some inodes with one query, and return those that this loaded."""
+        wanted = [ino for ino in inos if ino not in self._inodes]
+        for draft in self._drafts:
+            wanted = [
+                ino for ino in wanted if ino not in draft.changes.inodes and ino not in draft.changes.gone
+            ]
+        inodes = self._tree.inodes(wanted) if wanted else []
+        for inode in inodes:
+            self._cache(inode)
+        return inodes
+
     def put(self, inode: Inode) -> None:
         self.draft.weight += inode.ino not in self.draft.changes.inodes
         self.draft.changes.inodes[inode.ino] = inode

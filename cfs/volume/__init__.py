@@ -48,8 +48,8 @@ class Volume:
         usage = Usage(self.state, atime)
         self.data = Data(self.state, usage)
         self.handles = Handles(self.state, self.data, usage)
-        self.names = Names(self.state, self.handles)
         self.stored = StoredSizes(self.state, self.data, self.handles)
+        self.names = Names(self.state, self.handles, self.stored)
         self.attributes = Attributes(self.state, self.data)
         store.committer.before = self.data.submit_all
         store.committer.after = lambda draft: self.stored.refresh(

@@ -138,7 +138,7 @@ class Attributes:
 
 def _clamp(nanoseconds: int) -> int:
     """Times run from 1677 to 2262, and one beyond is stored as the nearest, as ext4 does with its own."""
-    return max(-_LATEST, min(nanoseconds, _LATEST))
+    return _LATEST if nanoseconds > _LATEST else -_LATEST if nanoseconds < -_LATEST else nanoseconds
 
 
 def _check_name(name: bytes) -> None:

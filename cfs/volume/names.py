@@ -13,11 +13,13 @@ from ..store.model import ROOT, Inode
 from .attributes import public
 from .handles import Handles
 from .state import METADATA_ROOM, State
+from .stored import StoredSizes
 
 NAME_MAX = 255
 TARGET_MAX = 4095
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
+_PRELOADED = 128  # entries of a listing whose inodes are read from the index together
 
 
 class Owner(NamedTuple):
@@ -35,11 +37,12 @@ class Listing:
 
 
 class Names:
-    def __init__(self, state: State, handles: Handles) -> None:
+    def __init__(self, state: State, handles: Handles, stored: StoredSizes) -> None:
         self._state = state
         self._catalog = state.catalog
         self._lock = state.lock
         self._handles = handles
+        self._stored = stored
         self._version = 0
 
     def find(self, parent: int, name: bytes) -> Inode | None:
@@ -74,6 +77,9 @@ class Names:
         for position in range(start, len(listing.entries)):
             name, ino = listing.entries[position]
             with self._lock:
+                if position % _PRELOADED == 0:
+                    inos = [ino for _, ino in listing.entries[position : position + _PRELOADED]]
+                    self._stored.preload(self._catalog.preload(inos))
                 if listing.version == self._version:
                     inode: Inode | None = public(self._catalog.inode(ino))
                 else:

@@ -43,6 +43,11 @@ class StoredSizes:
                 ino in self._writers or bool(catalog.inode(ino).mode & INCOMPLETE)
             )
 
+    def preload(self, inodes: list[Inode]) -> None:
+        """Learn with one query, under the lock, what the files of one block among some inodes take."""
+        if small := [inode.ino for inode in inodes if 0 < inode.size <= self._block_size]:
+            self._remember(self._state.store.index.tree.stored_bytes_of_small(small))
+
     def refresh(self, inos: Collection[int]) -> None:
         """Take note that the records of some files have changed."""
         with self._state.lock:
@@ -56,12 +61,15 @@ class StoredSizes:
             return self._indexed[ino]
         until, stored = self._resting.pop(ino, (0.0, 0))
         if ino not in self._writers or time.monotonic() > until:
-            if len(self._indexed) > _CACHED:
-                self._indexed.clear()
             until = time.monotonic() + _LARGE_REST
             stored = self._state.store.index.tree.stored_bytes(ino, blocks)
             if stored:  # a figure may be out of date for a moment after a commit, and 0 must never be
-                self._indexed[ino] = stored
+                self._remember({ino: stored})
         if blocks > _LARGE and ino in self._writers:
             self._resting[ino] = (until, stored)
         return stored
+
+    def _remember(self, sizes: dict[int, int]) -> None:
+        if len(self._indexed) > _CACHED:
+            self._indexed.clear()
+        self._indexed |= sizes

@@ -1,6 +1,8 @@
 import pytest
 
-from ..support import noise, put, text
+from cfs.store.model import ROOT
+
+from ..support import noise, open_volume, put, text
 
 SIZE = 40 * 4096
 
@@ -47,3 +49,18 @@ def test_st_blocks_is_not_zero_at_any_moment_of_a_commit(volume):
     volume.store.committer.after = lambda draft: (seen.append(stored(volume, ino)), after(draft))
     volume.fsync()
     assert seen == [512, 512]
+
+
+def test_listing_gives_the_sizes_that_stat_does_also_of_files_changed_since_the_last_commit(store):
+    with open_volume(store) as volume:
+        inos = [put(volume, f"{n}", noise(n * 30, n)) for n in range(300)]
+        volume.fsync()
+        sizes = {ino: (volume.attributes.get(ino).size, stored(volume, ino)) for ino in inos}
+    with open_volume(store) as volume:
+        volume.names.unlink(ROOT, b"7")
+        del sizes[inos[7]]
+        volume.attributes.set(inos[9], size=0)
+        sizes[inos[9]] = (0, 0)
+        volume.store.catalog._inodes.clear()
+        listed = volume.names.entries(volume.names.list(ROOT))
+        assert {inode.ino: (inode.size, stored(volume, inode.ino)) for _, _, inode in listed} == sizes

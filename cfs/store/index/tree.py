@@ -32,6 +32,10 @@ class Tree:
         row = self._db.row("SELECT * FROM inodes WHERE ino = ?", ino)
         return _inode(row) if row else None
 
+    def inodes(self, inos: list[int]) -> list[Inode]:
+        sql = "SELECT inodes.* FROM json_each(?) CROSS JOIN inodes ON ino = value"
+        return list(map(_inode, self._db.rows(sql, str(inos))))
+
     def inodes_between(self, first: int, last: int) -> list[Inode]:
         return [
             _inode(row)
@@ -81,6 +85,14 @@ class Tree:
         # Keys are random, so their remainders choose a fair sample without a look at the blocks.
         mean = self._db.number(f"SELECT avg(length) {source} AND extents.key % ?2 = 0", ino, count // _SAMPLE)
         return count * (mean or self._db.number(f"SELECT max(length, 1) {source} LIMIT 1", ino))
+
+    def stored_bytes_of_small(self, inos: list[int]) -> dict[int, int]:
+        """Return the length of the first block's record, for those of some files that have one."""
+        sql = (
+            "SELECT ino, max(length, 1) FROM json_each(?) AS wanted CROSS JOIN extents ON ino = value AND number = 0 "
+            "CROSS JOIN blocks ON blocks.key = extents.key"
+        )
+        return dict(self._db.rows(sql, str(inos)))
 
     def apply(self, changes: Changes) -> None:
         """Bring the tables up to date, inside a transaction."""
