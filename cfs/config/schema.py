@@ -17,7 +17,6 @@ from .units import GIB, KIB, MIB
 
 N = TypeVar("N", int, float)
 
-_TIER_CODECS = ("lzss", "lzss-max", "lzh", "ppm", "mix")
 _SWITCHES = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
 
 
@@ -68,7 +67,7 @@ def _switch(text: str) -> bool:
 
 def _codec(*others: str) -> Reader[str]:
     def convert(text: str) -> str:
-        name, choices = text.strip().lower(), [*dict.fromkeys([*_TIER_CODECS, *codecs.names()]), *others]
+        name, choices = text.strip().lower(), [*codecs.names(), *others]
         if name not in choices:
             raise BadValue(f"no codec is called {text!r}; {suggest(text, choices)}")
         return name

@@ -53,7 +53,7 @@ def amend_handshake(loop: Loop, done: Callable[[], None]) -> None:
 
 
 def widen_readahead(point: Path) -> None:
-    """Let the kernel read this mount in requests of 1 MiB. Only root may, and for others it stays at 128 KiB."""
+    """Let the kernel read further ahead in this mount. Only root may; for others it stays at 128 KiB."""
     if mount := mounts.at(point):
         with contextlib.suppress(OSError):
             Path(f"/sys/class/bdi/{mount.device}/read_ahead_kb").write_text(str(_READAHEAD_KIB))

@@ -50,12 +50,11 @@ class Blocks:
             found.update({ref.key: ref for ref in self._layout.blocks(rest)})
         return found
 
-    def put(self, data: Bytes, keep_zeros: bool = False) -> int:
-        """Store a block unless a sound record of it exists, and return its key. Any thread may call this."""
-        return self.put_all([(data, keep_zeros)])[0]
-
     def put_all(self, blocks: Sequence[tuple[Bytes, bool]]) -> list[int]:
-        """As `put` for each, but the blocks that are new take one look-up and one write between them."""
+        """Store each (data, keep_zeros) unless a sound record of it exists, and return the keys.
+
+        The blocks that are new take one look-up and one write between them. Any thread may call this.
+        """
         digests = [
             self.digest(data) if keep_zeros or not _ZEROS.startswith(data) else b""
             for data, keep_zeros in blocks

@@ -19,7 +19,6 @@ CALGARY_14 = (
     *("bib", "book1", "book2", "geo", "news", "obj1", "obj2"),
     *("paper1", "paper2", "pic", "progc", "progl", "progp", "trans"),
 )
-CALGARY_18 = tuple(sorted((*CALGARY_14, "paper3", "paper4", "paper5", "paper6")))
 
 
 def use_corpus(folder: Path) -> None:
@@ -39,7 +38,7 @@ def corpus_folder(name: str) -> Path:
 
 
 def calgary(names: Iterable[str] = CALGARY_14) -> dict[str, bytes]:
-    """Return the Calgary files: the usual 14, or those named, such as CALGARY_18."""
+    """Return the Calgary files: the usual 14, or those named."""
     folder = corpus_folder("calgary")
     try:
         return {name: (folder / name).read_bytes() for name in names}

@@ -137,7 +137,8 @@ static PyObject *encode_each(PyObject *Py_UNUSED(module), PyObject *args)
         uint8_t *out = encoded;
         Py_BEGIN_ALLOW_THREADS
         for (input *in = inputs; in < inputs + count; in++) {
-            in->length = kernel->encode(in->data.buf, (size_t)in->data.len, out, (size_t)in->capacity, options, state);
+            in->length = kernel->encode(in->data.buf, (size_t)in->data.len, out, (size_t)in->capacity,
+                                        options, state);
             out += in->length > 0 ? in->length : 0;
         }
         Py_END_ALLOW_THREADS
@@ -181,7 +182,8 @@ static int decode_pieces(const piece *pieces, Py_ssize_t count, uint8_t *out)
     int status = 0;
     for (const piece *p = pieces; p < pieces + count && !status; out += p++->size) {
         if (p->kernel)
-            status = p->kernel->decode(p->payload.buf, (size_t)p->payload.len, out, (size_t)p->size, p->state);
+            status = p->kernel->decode(p->payload.buf, (size_t)p->payload.len, out, (size_t)p->size,
+                                       p->state);
         else
             memcpy(out, p->payload.buf, (size_t)p->size);
     }
