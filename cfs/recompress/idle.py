@@ -96,5 +96,10 @@ def lower_priority(pid: int = 0) -> None:
     with contextlib.suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, pid, 19)
         os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+    # Linux may share the CPU out among sessions first, and the above then counts only within one.
+    # A session that others started, such as a terminal's, is not ours to slow.
+    with contextlib.suppress(OSError):
+        if os.getsid(pid) == (leader := pid or os.getpid()):
+            Path(f"/proc/{leader}/autogroup").write_text("19")
     if call := _IOPRIO_SET.get(platform.machine()):
         ctypes.CDLL(None).syscall(call, _IOPRIO_WHO_PROCESS, pid, _IOPRIO_IDLE)
