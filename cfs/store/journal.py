@@ -24,9 +24,11 @@ _SIGN = 1 << 63
 _INODE_NUMBERS = len(Inode._fields) - 1  # all but the link target
 
 
-def make_note(kind: Kind, number: int, content: bytes, part: int = 0, last: bool = True) -> Record:
-    """Return a note's record. A commit waits for its journal entry, so only that gets the fast codec."""
-    codec = codecs.get("lzss" if kind == Kind.JOURNAL else "ppm")
+def make_note(
+    kind: Kind, number: int, content: bytes, part: int = 0, last: bool = True, dense: bool = False
+) -> Record:
+    """Return a note's record. `dense` is for text that no commit waits for."""
+    codec = codecs.get("ppm" if dense else "lzss")
     frames = []
     for start in range(0, len(content), _FRAME_SIZE):
         plain = content[start : start + _FRAME_SIZE]

@@ -12,7 +12,7 @@ from .blocks import Blocks
 from .commit import Committer
 from .index import Index
 from .log import Log
-from .model import Kind, Note
+from .model import Changes, Kind, Note
 from .packs import Packs
 from .records import MAX_DICTIONARY_ID
 
@@ -56,8 +56,9 @@ class Metadata:
             while part:
                 following = next(parts, None)
                 part.next_ino = next_ino
+                content, dense = journal.encode(part), not _is_mostly_keys(part)
                 self._log.append(
-                    journal.make_note(Kind.CHECKPOINT, seq, journal.encode(part), number, not following)
+                    journal.make_note(Kind.CHECKPOINT, seq, content, number, not following, dense)
                 )
                 part, number = following, number + 1
         self._commit()
@@ -104,7 +105,7 @@ class Metadata:
             raise CfsError(f"a store can train at most {MAX_DICTIONARY_ID} dictionaries in its life")
         self._index.set_facts(dictionaries=number)
         self._fresh[number] = time.monotonic()
-        self._log.append(journal.make_note(Kind.DICTIONARY, number, content))
+        self._log.append(journal.make_note(Kind.DICTIONARY, number, content, dense=True))
         self._commit()
         return number
 
@@ -150,6 +151,12 @@ class Metadata:
         self._commit()
         if self.checkpoint_is_due():
             self.checkpoint()
+
+
+def _is_mostly_keys(part: Changes) -> bool:
+    """Keys are random: a model gains nothing on them, and grows to tens of megabytes."""
+    others = len(part.inodes) + sum(map(len, part.names.values())) + sum(map(len, part.xattrs.values()))
+    return sum(map(len, part.extents.values())) > 4 * others
 
 
 def _is_needed(note: Note, base: int) -> bool:

@@ -1,3 +1,6 @@
+import pytest
+
+from cfs import codecs
 from cfs.config import Config, StoreConfig
 from cfs.store import notes
 from cfs.store.compaction import PURGE
@@ -86,3 +89,16 @@ def test_change_is_committed_with_no_fsync(store):
     with Volume(Store(store, config=config)) as volume:
         put(volume, "unsynced", b"data")
         assert wait_until(lambda: volume.store.index.tree.child(ROOT, b"unsynced"), "the timer commits")
+
+
+@pytest.mark.parametrize(("files", "blocks", "codec"), [(50, 1, "ppm"), (1, 50, "lzss")])
+def test_checkpoint_spends_no_model_on_block_keys(store, files, blocks, codec):
+    with open_volume(store) as volume:
+        for n in range(files):
+            put(volume, str(n), noise(blocks * BLOCK, n))
+        volume.store.upkeep.checkpoint()
+        (note,) = volume.store.index.layout.notes(Kind.CHECKPOINT)[:1]
+        assert codecs.name_of(notes.read(volume.store.packs, [note]).codec) == codec
+    expected = tree_at(store)
+    (store / "index.db").unlink()
+    assert tree_at(store) == expected
