@@ -17,7 +17,7 @@ from ..store import control, index
 from ..store.store import CONFIG_NAME, load_policy
 from ..text import printable
 from . import link
-from .idle import lower_priority
+from .priority import lower_priority
 from .shift import Dismissed, Shift
 
 _LONGEST_SLEEP = 3600.0  # seconds; the clock may be set, or the machine suspended

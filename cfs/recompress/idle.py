@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
-import platform
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -14,16 +12,6 @@ from ..config import IdleConfig
 from ..store.ingest import cores
 
 _RESOURCES = ("cpu", "memory", "io")
-_IOPRIO_SET = {
-    "x86_64": 251,
-    "i686": 289,
-    "aarch64": 30,
-    "riscv64": 30,
-    "armv7l": 314,
-    "ppc64le": 273,
-    "s390x": 282,
-}
-_IOPRIO_WHO_PROCESS, _IOPRIO_IDLE = 1, 3 << 13
 
 
 class _Reading(NamedTuple):
@@ -89,17 +77,3 @@ class Machine:
             and says(supply, "scope") != "Device"  # a mouse's
             for supply in self._root.glob("sys/class/power_supply/*")
         )
-
-
-def lower_priority(pid: int = 0) -> None:
-    """Let a process, and the threads that it starts later, have only the CPU and disk time that nobody wants."""
-    with contextlib.suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, pid, 19)
-        os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
-    # Linux may share the CPU out among sessions first, and the above then counts only within one.
-    # A session that others started, such as a terminal's, is not ours to slow.
-    with contextlib.suppress(OSError):
-        if os.getsid(pid) == (leader := pid or os.getpid()):
-            Path(f"/proc/{leader}/autogroup").write_text("19")
-    if call := _IOPRIO_SET.get(platform.machine()):
-        ctypes.CDLL(None).syscall(call, _IOPRIO_WHO_PROCESS, pid, _IOPRIO_IDLE)

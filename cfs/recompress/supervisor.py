@@ -9,7 +9,7 @@ import threading
 import time
 from pathlib import Path
 
-from .idle import lower_priority
+from .priority import lower_priority
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,4 @@
-import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
@@ -76,16 +74,3 @@ def test_battery(tmp_path, monkeypatch, status, scope, allowed, objects):
     machine = idle.Machine(IdleConfig(on_battery=allowed), tmp_path)
     kernel.second()
     assert machine.objection(working=False) == ("the machine is on battery" if objects else None)
-
-
-@pytest.mark.skipif(not Path("/proc/self/autogroup").exists(), reason="this kernel doesn't group by session")
-@pytest.mark.parametrize("has_own_session", [True, False])
-def test_only_a_session_of_the_daemons_own_gives_way_to_other_sessions(has_own_session):
-    def group_of(pid):
-        return Path(f"/proc/{pid}/autogroup").read_text()
-
-    ours = group_of("self")
-    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, start_new_session=has_own_session) as process:
-        idle.lower_priority(process.pid)
-        assert group_of(process.pid).endswith("nice 19\n" if has_own_session else ours)
-    assert group_of("self") == ours
