@@ -16,7 +16,7 @@ from .catalog import Catalog, Draft
 from .index import Index
 from .ingest import Ingest
 from .log import Log
-from .model import Kind, Placements
+from .model import Kind, Placements, Position
 from .space import Space, is_full
 
 _EXPECTED_GAIN = 0.15  # of a new block's plain size, once it is recompressed
@@ -37,6 +37,7 @@ class Committer:
         self._one_at_a_time = threading.Lock()
         self._frozen: Draft | None = None
         self._appended = False
+        self._frozen_at = self._indexed_at = log.end()
         self.count = 0
         self.progress = threading.Condition()
         """Notified as `count` grows."""
@@ -52,6 +53,7 @@ class Committer:
             self._log.check()
             if self._frozen:
                 self._finish(self._frozen)  # a full disk stopped it
+            self._frozen_at = self._log.end()
             with self.lock:
                 self.before()
                 self._catalog.draft.weight += always
@@ -79,13 +81,18 @@ class Committer:
         except sqlite3.Error as error:
             raise refusal(errno.ENOSPC) if is_full(error) else self._log.fail(error) from error
         self._log.committing = Placements()
-        self._frozen, self._appended = None, False
+        self._frozen, self._appended, self._indexed_at = None, False, self._frozen_at
         with self.lock:
             self._catalog.thaw()
         self.after(draft)
         with self.progress:
             self.count += 1
             self.progress.notify_all()
+
+    def unclaimed_from(self) -> Position | None:
+        """Return the place from which the index may know blocks, but not yet the files that use them."""
+        drafts = (self._catalog.draft, self._frozen)
+        return self._indexed_at if any(draft and draft.extents for draft in drafts) else None
 
     def unwritten_rows(self) -> int:
         frozen = self._frozen

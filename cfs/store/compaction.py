@@ -12,7 +12,7 @@ from .disk import pack_name
 from .index import Index
 from .log import Log
 from .metadata import Metadata
-from .model import NOWHERE, Kind
+from .model import NOWHERE, Kind, Position
 from .packs import Packs
 from .records import PACK_HEADER_SIZE, block_key
 
@@ -42,12 +42,18 @@ class Occupancy(NamedTuple):
     dead: int
 
 
-def occupancy(index: Index) -> list[Occupancy]:
+def occupancy(index: Index, unclaimed: Position | None = None) -> list[Occupancy]:
+    """What lies past `unclaimed` is taken to be live."""
     note_bytes = index.layout.note_bytes()
     found = []
     for pack in index.layout.packs():
         live = pack.live + note_bytes.get(pack.number, 0)
-        found.append(Occupancy(pack.number, live, max(0, pack.size - PACK_HEADER_SIZE - live)))
+        dead = max(0, pack.size - PACK_HEADER_SIZE - live)
+        if unclaimed and pack.number >= unclaimed.pack:
+            start = unclaimed.offset if pack.number == unclaimed.pack else 0
+            young = min(dead, max(0, pack.size - start))
+            live, dead = live + young, dead - young
+        found.append(Occupancy(pack.number, live, dead))
     return found
 
 
@@ -62,12 +68,14 @@ class Compactor:
         self._log = log
         self._blocks = blocks
         self._commit = committer.commit
+        self._unclaimed_from = committer.unclaimed_from
         self._metadata = metadata
         self._damaged: set[int] = set()
 
     def rounds(self, zeal: Zeal, pack_size: int) -> Iterator[list[int]]:
         """Yield the packs to compact, the emptiest first, in groups whose live records fit one new pack."""
-        packs = [pack for pack in occupancy(self._index) if pack.pack not in self._damaged]
+        packs = occupancy(self._index, self._unclaimed_from())
+        packs = [pack for pack in packs if pack.pack not in self._damaged]
         chosen = {
             pack
             for pack in packs

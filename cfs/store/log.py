@@ -66,6 +66,11 @@ class Log:
             while records:
                 records = records[self._append_some(records[:_RECORDS_AT_ONCE], written) :]
 
+    def end(self) -> Position:
+        """Return a place that no later record lies before."""
+        with self.lock:
+            return Position(self.current, self._end) if self.current else Position(self._next_pack, 0)
+
     def roll(self) -> None:
         """End the current pack, if there is one."""
         with self.lock:

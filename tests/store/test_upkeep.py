@@ -102,3 +102,28 @@ def test_checkpoint_spends_no_model_on_block_keys(store, files, blocks, codec):
     expected = tree_at(store)
     (store / "index.db").unlink()
     assert tree_at(store) == expected
+
+
+def test_blocks_written_during_a_commit_are_not_taken_for_dead(store, monkeypatch):
+    data = noise(600_000)
+    with Volume(Store(store, threads=False)) as volume:
+        log = volume.store.log
+        cut = log.cut
+
+        def write_then_cut(entry):
+            monkeypatch.undo()
+            put(volume, "late", data)
+            volume.store.ingest.dispatch()
+            cut(entry)
+
+        put(volume, "early", b"x")
+        monkeypatch.setattr(log, "cut", write_then_cut)
+        volume.fsync()
+        current = log.current
+        volume.store.upkeep.tend()
+        assert log.current == current
+        assert get(volume, "late") == data
+        volume.names.unlink(ROOT, b"late")
+        volume.fsync()
+        volume.store.upkeep.tend()
+        assert not pack_path(store, current).exists()
