@@ -154,7 +154,7 @@ class Metadata:
 
 
 def _is_mostly_keys(part: Changes) -> bool:
-    """Keys are random: a model gains nothing on them, and grows to tens of megabytes."""
+    """Keys are random: a model gains nothing on them, and is at its slowest."""
     others = len(part.inodes) + sum(map(len, part.names.values())) + sum(map(len, part.xattrs.values()))
     return sum(map(len, part.extents.values())) > 4 * others
 
