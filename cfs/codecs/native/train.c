@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "lz/bytes.h"
+#include "lz/lzh_train.h"
 
 enum {
     /* On source code, grams of 6 to 8 bytes and segments of 128 to 512 are all within 0.6%. */

@@ -4,6 +4,9 @@
 #include <stdlib.h>
 
 #include "filters.h"
+#include "lzh_codes.h"
+#include "lzh_decode.h"
+#include "lzh_encode.h"
 #include "lzss.h"
 
 /* Write the payload of src[0, size), which has been through `filter`. Returns as cfs_kernel.encode. */

@@ -1,5 +1,5 @@
 /* How a payload describes its Huffman codes: as differences between code lengths. */
-#include "lzh.h"
+#include "lzh_codes.h"
 
 enum {
     FIRST_GUESS = 8,

@@ -1,7 +1,8 @@
 /* The decoder of `lzh` sections: first all the literals, then the sequences that place them. */
 #include <stdlib.h>
 
-#include "lzh.h"
+#include "lzh_codes.h"
+#include "lzh_decode.h"
 
 typedef struct {
     uint8_t *start, *to, *end;

@@ -1,7 +1,11 @@
 /* The encoder of `lzh` sections: parse, derive codes, parse again at their prices, write the best. */
 #include <stdlib.h>
 
+#include "lzh_codes.h"
+#include "lzh_encode.h"
 #include "lzh_parse.h"
+#include "lzh_prices.h"
+#include "lzh_split.h"
 
 enum {
     REPARSES = 2, /* a third and a fourth together gain 0.4% */

@@ -1,5 +1,4 @@
-/* Counting the symbols of a parse, and pricing them for the next one. */
-#include "lzh_parse.h"
+#include "lzh_prices.h"
 
 size_t lzh_count(const uint8_t *src, const lzh_parse *parse, lzh_counts *counts)
 {

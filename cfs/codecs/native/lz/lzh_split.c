@@ -1,7 +1,8 @@
 /* Choosing where an `lzh` chunk changes its codes. */
 #include <stdlib.h>
 
-#include "lzh_parse.h"
+#include "lzh_prices.h"
+#include "lzh_split.h"
 
 enum {
     MIN_PIECE = 2 * LZH_MIN_SECTION,

@@ -1,8 +1,11 @@
 /* Fitting the codes that a dictionary gives `lzh`, by parsing samples as the encoder would. */
 #include <stdlib.h>
 
+#include "lzh.h"
+#include "lzh_codes.h"
 #include "lzh_parse.h"
-#include "train.h"
+#include "lzh_prices.h"
+#include "lzh_train.h"
 
 enum {
     /* Large blocks describe their own codes, so these are fitted to the starts of samples. */
