@@ -1,19 +1,25 @@
-"""Builds the one C extension; everything else is in pyproject.toml."""
+"""Builds the C extensions; everything else is in pyproject.toml."""
 
 from pathlib import Path
 
 from setuptools import Extension, setup
 
-NATIVE = Path("cfs/codecs/native")
+CODECS = Path("cfs/codecs/native")
+FLAGS = ["-std=c11", "-O3", "-g0", "-Wall", "-Wextra", "-fvisibility=hidden"]
 
 setup(
     ext_modules=[
         Extension(
             "cfs.codecs._native",
-            sources=sorted(map(str, NATIVE.rglob("*.c"))),
-            depends=sorted(map(str, NATIVE.rglob("*.h"))),
-            include_dirs=[str(NATIVE)],
-            extra_compile_args=["-std=c11", "-O3", "-g0", "-Wall", "-Wextra", "-fvisibility=hidden"],
-        )
+            sources=sorted(map(str, CODECS.rglob("*.c"))),
+            depends=sorted(map(str, CODECS.rglob("*.h"))),
+            include_dirs=[str(CODECS)],
+            extra_compile_args=FLAGS,
+        ),
+        # Each other kernel is one file, named as its module.
+        *(
+            Extension(".".join(source.with_suffix("").parts), [str(source)], extra_compile_args=FLAGS)
+            for source in sorted(Path("cfs").rglob("_*.c"))
+        ),
     ]
 )

@@ -16,11 +16,11 @@ from typing import IO, Any, cast
 
 from . import mounts
 from .config import Config
+from .control.service import Service
+from .control.target import open_to_read
 from .errors import refusal
-from .recompress.service import Service
 from .store import store as stores
 from .store.model import ROOT, Inode
-from .store.target import open_to_read
 from .streams import RawFile, catch_up
 from .volume import Owner, Volume
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 
+from ..store.index.paths import Paths
 from ..store.model import Inode
-from ..store.paths import Paths
 from ..store.store import Store
 from .report import DamagedFile
 

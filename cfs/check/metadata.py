@@ -8,8 +8,8 @@ from pathlib import Path
 
 from ..store.index import NAME, Index
 from ..store.index.file import Condition
+from ..store.journal.replay import Replay
 from ..store.model import ROOT, Placements
-from ..store.replay import Replay
 from ..store.store import Store
 from .report import Fault, Report
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Container, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from ..errors import Damaged
-from ..store.disk import pack_name
+from ..store.backend.folder import pack_name
+from ..store.blocks.ingest import cores
+from ..store.blocks.packs import Survey
+from ..store.format.records import Record, block_key
 from ..store.index.file import Condition
-from ..store.ingest import cores
 from ..store.model import BlockRef, Kind, PackState
-from ..store.packs import Survey
-from ..store.records import Record, block_key
 from ..store.store import Mode, Store
 from .report import Fault, Report
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from ..config import Config
 from ..errors import Damaged
-from ..store.disk import Disk
+from ..store.backend.folder import Disk
+from ..store.format.records import block_key
 from ..store.index.file import Condition
+from ..store.journal.relink import relink
+from ..store.journal.replay import Replay
 from ..store.model import HOLE, INCOMPLETE, Kind
-from ..store.records import block_key
-from ..store.relink import relink
-from ..store.replay import Replay
 from ..store.store import Store
 from .damage import damaged_files
 from .report import DamagedFile, Fault, Report

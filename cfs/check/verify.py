@@ -7,8 +7,8 @@ from collections.abc import Callable, Container
 from pathlib import Path
 
 from ..config import Config
+from ..control.target import open_to_read
 from ..store.store import Mode, Store
-from ..store.target import open_to_read
 from . import metadata
 from .damage import damaged_files
 from .packs import PackCheck, Progress

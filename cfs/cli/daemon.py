@@ -20,9 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import logging
 
+    from ..control.target import locate
     from ..fuse.background import LOG_FORMAT
     from ..recompress import daemon
-    from ..store.target import locate
 
     logging.basicConfig(level=logging.INFO, format=LOG_FORMAT, force=True)
     daemon.run(locate(args.target).store, args.config, args.supervised)

@@ -17,8 +17,8 @@ from . import common
 from .common import ratio, size
 
 if TYPE_CHECKING:
-    from ..store.footprint import Footprint
-    from ..store.target import Target
+    from ..control.target import Target
+    from ..volume.footprint import Footprint
 
 EXAMPLES = """  cfs du ~/work/src ~/work/logs
   cfs du ~/work.cfs --depth 1
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..store.footprint import Footprint
+    from ..volume.footprint import Footprint
 
     if args.depth < 0:
         args.parser.error("--depth is 0 or more")
@@ -72,7 +72,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _locate(path: str) -> Target:
     from .. import mounts
-    from ..store import opening, target
+    from ..control import target
+    from ..store.journal import opening
 
     real = mounts.resolve(path)
     if mounts.holding(real) or opening.is_store(real):
@@ -87,7 +88,8 @@ def _locate(path: str) -> Target:
 
 def _measure(path: str, args: argparse.Namespace, total: Footprint) -> list[dict[str, Any]]:
     from ..config import Config
-    from ..store import footprint, target, walk
+    from ..control import target
+    from ..volume import footprint, walk
 
     where = _locate(path)
     with target.open_to_read(where.store, Config()) as store, store.index.db.snapshot():

@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     import math
 
     from ..config import Config
-    from ..store.ingest import cores
+    from ..store.blocks.ingest import cores
     from ..transfer import estimate, source, survey
 
     block_size = common.block_size(args.block_size)

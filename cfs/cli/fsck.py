@@ -46,8 +46,8 @@ def run(args: argparse.Namespace) -> int:
     from ..check.repair import Outcome, repair
     from ..check.verify import check
     from ..config import Config, ConfigError
+    from ..control.target import locate
     from ..store.store import load_policy
-    from ..store.target import locate
 
     if args.zero_lost and not args.repair:
         args.parser.error("--zero-lost changes files, so it needs --repair")

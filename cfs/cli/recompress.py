@@ -14,7 +14,7 @@ from . import common
 from .common import ratio, size
 
 if TYPE_CHECKING:
-    from ..store.target import Target
+    from ..control.target import Target
 
 EXAMPLES = """  cfs recompress ~/work
   cfs recompress ~/work.cfs --codec mix --dry-run
@@ -43,11 +43,11 @@ def run(args: argparse.Namespace) -> int:
     import dataclasses
     import functools
 
+    from ..control.target import locate
     from ..recompress import link, passes
     from ..recompress.policy import Orders
     from ..recompress.worker import Worker
-    from ..store.statistics import disk_usage
-    from ..store.target import locate
+    from ..store.upkeep.statistics import disk_usage
 
     common.require_codec(args.codec)
     target = locate(args.target)

@@ -21,10 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import dataclasses
 
-    from .. import mounts
+    from .. import control, mounts
     from ..config import Config
-    from ..recompress.service import NO_DAEMON
-    from ..store import control, statistics, target
+    from ..control import target
+    from ..control.service import NO_DAEMON
+    from ..store.upkeep import statistics
 
     path = target.locate(args.target).store
     with target.open_to_read(path, Config()) as store:

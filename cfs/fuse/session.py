@@ -13,10 +13,10 @@ from pathlib import Path
 
 from .. import config as configuration
 from .. import mounts
+from ..control.service import Service
 from ..errors import CfsError
-from ..recompress.service import Service
 from ..recompress.supervisor import Supervisor
-from ..store import opening
+from ..store.journal import opening
 from ..store.store import Mode, Store, create, load_policy
 from ..text import printable
 from ..volume import Volume

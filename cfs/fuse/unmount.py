@@ -8,10 +8,9 @@ import subprocess
 import time
 from pathlib import Path
 
-from .. import mounts
+from .. import control, mounts
 from ..errors import CfsError
-from ..store import control
-from ..store.lock import wait_until_free
+from ..store.backend.lock import wait_until_free
 from ..text import printable
 from .drivers import fusermount
 

@@ -11,9 +11,9 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from .. import mounts
+from .. import control, mounts
 from ..errors import CfsError, StoreInUse
-from ..store import control, index
+from ..store import index
 from ..store.store import CONFIG_NAME, load_policy
 from ..text import printable
 from . import link

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..config import IdleConfig
-from ..store.ingest import cores
+from ..store.blocks.ingest import cores
 
 _RESOURCES = ("cpu", "memory", "io")
 

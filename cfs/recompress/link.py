@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import config as configuration
-from ..store import control
+from .. import control
+from ..control.service import Service
 from ..store.store import Mode, Store, StrPath, load_policy
-from .service import Service
 
 
 @dataclass(frozen=True)

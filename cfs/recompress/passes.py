@@ -9,8 +9,8 @@ from contextlib import AbstractContextManager
 from ..errors import CfsError
 from ..store.index import Index
 from ..store.model import ROOT, Inode
-from ..store.walk import find
 from ..text import printable
+from ..volume.walk import find
 from .link import Link
 from .worker import Job, Worker
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 from .. import codecs
 from ..config import Config
 from ..config.policy import NEVER
-from ..store.blocks import FAST_CODECS
+from ..store.blocks.blocks import FAST_CODECS
 from ..store.index import Index
 from ..store.index.hints import FileBlock
+from ..store.index.paths import Paths
 from ..store.model import POLICY_XATTR, ROOT, BlockRef, Inode
-from ..store.paths import Paths
 
 _FIRST_PAPER_ID = 32
 _RANKS = {"raw": 0, "lzss": 1, "lzss-max": 2, "lzh": 3, "ppm": 5, "mix": 6}

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 from .. import codecs
 from ..errors import Damaged
+from ..store.blocks.ingest import cores
+from ..store.format.records import HEADER_SIZE, Record
 from ..store.index.hints import FileBlock
-from ..store.ingest import cores
 from ..store.model import Inode
-from ..store.records import HEADER_SIZE, Record
 from . import training
 from .encoder import Encoded, Encoder, WrongEncoding
 from .link import Link

@@ -17,21 +17,22 @@ from .. import mounts
 from ..config import Config
 from ..errors import CfsError
 from ..text import printable
-from . import journal, opening
-from .blocks import Blocks
-from .catalog import Catalog
-from .commit import Committer
-from .compaction import Compactor
-from .disk import Disk, sync_path
+from .backend.folder import Disk, sync_path
+from .backend.lock import Lock
+from .blocks.blocks import Blocks
+from .blocks.ingest import Ingest
+from .blocks.log import Log
+from .format import changes as journal
+from .format.records import Framing, Identity
 from .index import file
-from .ingest import Ingest
-from .lock import Lock
-from .log import Log
-from .metadata import Metadata
+from .journal import opening
+from .journal.catalog import Catalog
+from .journal.commit import Committer
 from .model import ROOT, Changes, Inode, Kind
-from .records import Framing, Identity
-from .space import Space, drop_ballast, has_no_room
-from .upkeep import Upkeep
+from .upkeep.compaction import Compactor
+from .upkeep.metadata import Metadata
+from .upkeep.space import Space, drop_ballast, has_no_room
+from .upkeep.upkeep import Upkeep
 
 BLOCK_SIZES = [1 << bits for bits in range(12, 23)]
 DEFAULT_BLOCK_SIZE = 128 << 10

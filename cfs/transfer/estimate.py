@@ -18,9 +18,9 @@ from typing import NamedTuple
 from .. import codecs
 from ..config import Config
 from ..recompress.training import train_one
-from ..store.blocks import FAST_CODECS
-from ..store.ingest import cores
-from ..store.records import HEADER_SIZE
+from ..store.blocks.blocks import FAST_CODECS
+from ..store.blocks.ingest import cores
+from ..store.format.records import HEADER_SIZE
 from . import sampling
 from .survey import Part, Survey
 

@@ -16,11 +16,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 from ..errors import refusal
-from ..store.ingest import cores
+from ..store.blocks.ingest import cores
 from ..store.model import Inode
 from ..store.store import Mode, Store
-from ..store.walk import Place, Walk
 from ..text import printable
+from ..volume.walk import Place, Walk
 from . import destination
 from .descent import FOLDER, Descent, closing, identity, pinned, reach
 from .extraction import Extraction

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..errors import Damaged
-from ..store.blocks import FAST_CODECS
+from ..store.blocks.blocks import FAST_CODECS
 from ..store.model import INCOMPLETE, BlockRef, Inode
 from ..store.store import Store
 from . import destination

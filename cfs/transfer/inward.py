@@ -5,12 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 
 from .. import mounts
+from ..control.service import Service
 from ..errors import CfsError
-from ..recompress.service import Service
-from ..store import opening
-from ..store.ingest import cores
-from ..store.space import is_full
+from ..store.blocks.ingest import cores
+from ..store.journal import opening
 from ..store.store import DEFAULT_BLOCK_SIZE, Store, StrPath, create, load_policy
+from ..store.upkeep.space import is_full
 from ..text import printable
 from ..volume import Volume
 from . import interrupts

@@ -8,11 +8,11 @@ import stat
 
 from .. import mounts
 from ..config import Config
+from ..control import target
 from ..errors import CfsError
-from ..store import target
 from ..store.store import StrPath
-from ..store.walk import Place, find
 from ..text import printable
+from ..volume.walk import Place, find
 from . import interrupts
 from .descent import FOLDER, closing
 from .exporter import Exporter

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..store.walk import Place
+from ..volume.walk import Place
 
 Bars = Callable[[str, int | None], AbstractContextManager[Callable[[int], object]]]
 """Given a label and the bytes to go through, gives a function to tell of those that are done."""

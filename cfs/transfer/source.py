@@ -13,8 +13,8 @@ from typing import NamedTuple
 from .. import mounts
 from ..errors import CfsError
 from ..store.store import StrPath
-from ..store.walk import Place
 from ..text import printable
+from ..volume.walk import Place
 from .descent import FOLDER, Descent, closing, identity, pinned
 
 _READ = 1 << 20

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..store.walk import Place
+from ..volume.walk import Place
 from . import source
 from .descent import FOLDER, closing, identity, reach
 

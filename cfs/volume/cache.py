@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ..codecs import Bytes
-from ..store.blocks import FAST_CODECS, Blocks
-from ..store.ingest import cores
+from ..store.blocks.blocks import FAST_CODECS, Blocks
+from ..store.blocks.ingest import cores
 from ..store.model import BlockRef
 
 _ENTRY_OVERHEAD = 400  # bytes of bookkeeping for a cached block

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from ..codecs import Bytes
 from ..errors import Damaged, refusal
-from ..store.catalog import Extent
-from ..store.ingest import Incoming
+from ..store.blocks.ingest import Incoming
+from ..store.journal.catalog import Extent
 from ..store.model import HOLE, INCOMPLETE, Inode
 from .cache import BlockCache, WouldBlock
 from .readahead import Readahead

@@ -9,10 +9,10 @@ import pytest
 
 from cfs.check.repair import repair
 from cfs.check.verify import check
-from cfs.store.compaction import PURGE
 from cfs.store.index import file, tree
 from cfs.store.model import ROOT, Kind
 from cfs.store.store import Mode, Store, create
+from cfs.store.upkeep.compaction import PURGE
 
 from ..store.stores import (
     BLOCK,

@@ -12,9 +12,9 @@ from cfs.check.verify import check
 from cfs.recompress import link, passes
 from cfs.recompress.policy import Orders
 from cfs.recompress.worker import Worker
-from cfs.store.compaction import PURGE
-from cfs.store.disk import Disk
+from cfs.store.backend.folder import Disk
 from cfs.store.model import Kind
+from cfs.store.upkeep.compaction import PURGE
 from tools.faulting.workload import read_tree
 
 from ..store.stores import (

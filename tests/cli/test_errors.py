@@ -8,7 +8,7 @@ import pytest
 
 from cfs.errors import CfsError
 from cfs.fuse import drivers
-from cfs.store.records import Identity, pack_header
+from cfs.store.format.records import Identity, pack_header
 
 from ..fuse.programs import in_namespace
 from ..support import CFS, cfs, open_volume

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from cfs import codecs
 from cfs.recompress.encoder import Encoder
+from cfs.store.format.records import FORMAT_VERSION
 from cfs.store.model import ROOT
-from cfs.store.records import FORMAT_VERSION
 from cfs.store.store import create
 from cfs.volume import Owner
 

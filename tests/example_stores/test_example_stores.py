@@ -8,8 +8,8 @@ import pytest
 
 from cfs import codecs
 from cfs.check.verify import verify
+from cfs.store.format.records import FORMAT_VERSION
 from cfs.store.model import ROOT, Kind
-from cfs.store.records import FORMAT_VERSION
 
 from ..support import get, noise, open_volume, put
 from . import reader_v1

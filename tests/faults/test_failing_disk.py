@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from cfs.store.disk import Disk
+from cfs.store.backend.folder import Disk
 
 from ..store.stores import copy_of, kinds, open_volume, tree_at
 from ..support import get, noise, put

@@ -11,10 +11,9 @@ import sys
 
 import pytest
 
-from cfs import mounts
-from cfs.store import control
-from cfs.store.statistics import disk_usage
+from cfs import control, mounts
 from cfs.store.store import Mode
+from cfs.store.upkeep.statistics import disk_usage
 
 from ..support import CFS, cfs, environment, get, noise, open_volume, text, wait_until
 from ..volume.sides import refused

@@ -1,6 +1,6 @@
 import subprocess
 
-from cfs.store.statistics import disk_usage
+from cfs.store.upkeep.statistics import disk_usage
 
 from ..support import PROJECT, cfs
 

@@ -3,9 +3,9 @@ import contextlib
 import pytest
 
 from cfs import codecs, config
+from cfs.control.service import Service
 from cfs.recompress import link, passes
 from cfs.recompress.policy import Orders
-from cfs.recompress.service import Service
 from cfs.recompress.worker import Worker
 from cfs.store.store import create
 

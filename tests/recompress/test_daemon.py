@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from cfs.store import control
-from cfs.store.statistics import disk_usage
+from cfs import control
+from cfs.store.upkeep.statistics import disk_usage
 
 from ..support import CFS, cfs, cfs_json, environment, get, open_volume, put, text, wait_until
 

@@ -2,7 +2,7 @@ import pytest
 
 from cfs import codecs
 from cfs.check.verify import verify
-from cfs.store.statistics import disk_usage
+from cfs.store.upkeep.statistics import disk_usage
 
 from ..support import get, put, text
 

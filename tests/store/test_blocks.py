@@ -1,11 +1,11 @@
 import pytest
 
 from cfs import codecs, config
-from cfs.store.blocks import Blocks
-from cfs.store.compaction import PURGE
+from cfs.store.blocks.blocks import Blocks
+from cfs.store.format.records import HEADER_SIZE, PACK_HEADER_SIZE
 from cfs.store.model import HOLE, ROOT
-from cfs.store.records import HEADER_SIZE, PACK_HEADER_SIZE
 from cfs.store.store import Store
+from cfs.store.upkeep.compaction import PURGE
 
 from ..support import get, noise, put, text
 from .stores import BLOCK, block_ref, destroy, kinds, open_volume, pack_path, packs, ref_of, tree_at

@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from cfs.errors import Damaged
-from cfs.store import journal
+from cfs.store.format import changes as journal
 from cfs.store.model import Changes, Inode, Kind
 
 from ..support import noise, text

@@ -5,8 +5,8 @@ import stat
 import pytest
 
 from cfs.errors import CfsError, StoreInUse
-from cfs.store.disk import Disk
-from cfs.store.records import Identity, pack_header
+from cfs.store.backend.folder import Disk
+from cfs.store.format.records import Identity, pack_header
 from cfs.store.store import Mode, Store, create
 
 from ..support import get, put

@@ -1,7 +1,14 @@
 import pytest
 
+from cfs.store.format.records import (
+    PACK_HEADER_SIZE,
+    Framing,
+    Identity,
+    Record,
+    pack_header,
+    parse_pack_header,
+)
 from cfs.store.model import Kind
-from cfs.store.records import PACK_HEADER_SIZE, Framing, Identity, Record, pack_header, parse_pack_header
 
 from ..support import noise
 

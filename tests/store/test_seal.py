@@ -1,8 +1,8 @@
 import pytest
 
-from cfs.store import seal
-from cfs.store.records import Framing, Identity
-from cfs.store.seal import SECTOR
+from cfs.store.format import seal
+from cfs.store.format.records import Framing, Identity
+from cfs.store.format.seal import SECTOR
 
 from ..support import noise
 

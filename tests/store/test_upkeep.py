@@ -2,10 +2,10 @@ import pytest
 
 from cfs import codecs
 from cfs.config import Config, StoreConfig
-from cfs.store import notes
-from cfs.store.compaction import PURGE
+from cfs.store.blocks import notes
 from cfs.store.model import ROOT, Kind
 from cfs.store.store import Mode, Store
+from cfs.store.upkeep.compaction import PURGE
 from cfs.volume import Volume
 
 from ..support import get, noise, put, wait_until

@@ -3,8 +3,8 @@ import os
 import pytest
 
 from cfs.cli import main
+from cfs.store.format.records import HEADER_SIZE
 from cfs.store.model import ROOT
-from cfs.store.records import HEADER_SIZE
 
 from ..support import noise, open_volume, put, text
 

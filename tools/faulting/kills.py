@@ -11,8 +11,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from cfs import control
 from cfs.check.verify import check
-from cfs.store import control, lock
+from cfs.store.backend import lock
 
 from . import Broken, require
 from .workload import BLOCK, content

@@ -7,9 +7,10 @@ import random
 import sys
 
 from cfs.errors import Damaged
-from cfs.store import journal, records, seal
+from cfs.store.format import changes as journal
+from cfs.store.format import records, seal
+from cfs.store.format.records import PACK_HEADER_SIZE, Framing, Identity, Record
 from cfs.store.model import Changes, Inode, Kind
-from cfs.store.records import PACK_HEADER_SIZE, Framing, Identity, Record
 
 from . import require
 

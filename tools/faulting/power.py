@@ -11,7 +11,7 @@ from pathlib import Path
 from cfs.check.repair import repair
 from cfs.check.report import Fault
 from cfs.check.verify import check, verify
-from cfs.store.disk import Disk
+from cfs.store.backend.folder import Disk
 from cfs.store.index import NAME
 from cfs.store.index.file import Condition
 from cfs.store.model import ROOT

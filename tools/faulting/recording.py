@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cfs.codecs import Bytes
-from cfs.store.disk import Disk, pack_name
+from cfs.store.backend.folder import Disk, pack_name
 from cfs.store.index import NAME, file
 
 Files = dict[str, bytes]

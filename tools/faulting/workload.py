@@ -17,8 +17,8 @@ from cfs.errors import Damaged
 from cfs.recompress import link
 from cfs.recompress.policy import Orders
 from cfs.recompress.worker import Worker
-from cfs.store.compaction import PURGE, THOROUGH
 from cfs.store.model import ROOT
+from cfs.store.upkeep.compaction import PURGE, THOROUGH
 from cfs.volume import Owner, Volume
 
 BLOCK = 4096

@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from ..format.records import Identity
 from ..model import POLICY_XATTR, Changes, Placements, Position
-from ..records import Identity
 from .audit import Audit
 from .database import Access, Database
 from .hints import Hints

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import NamedTuple
 
+from ..format.records import PACK_HEADER_SIZE
 from ..model import BlockRef, Kind, Note, PackState, Placements
-from ..records import PACK_HEADER_SIZE
 from .database import Database
 
 BLOCK_COLUMNS = ", ".join(f"blocks.{name}" for name in BlockRef._fields)

@@ -1,0 +1,188 @@
+"""What a store's one writer does for other processes, and for a recompressor in its own."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from xxhash import xxh3_64_hexdigest
+
+from .. import control
+from ..errors import CfsError
+from ..store.blocks.blocks import FAST_CODECS
+from ..store.format.records import Record
+from ..store.model import BlockRef, Kind
+from ..store.store import Store
+from ..store.upkeep import compaction
+from ..text import describe
+from ..volume import Volume
+
+_ZEALS = {"idle": compaction.IDLE, "thorough": compaction.THOROUGH, "purge": compaction.PURGE}
+NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
+_STARTING = {"state": "waiting", "pid": None, "reason": "it is about to start"}
+_FACTS = {"trained_after", "scrubbed_at", "scrub_problems"}
+
+
+class Service:
+    """Entering it starts the control socket. Leaving it closes the store, or the volume over it."""
+
+    def __init__(
+        self,
+        store: Store,
+        policy: str,
+        volume: Volume | None = None,
+        point: Path | None = None,
+        yields: bool = False,
+    ) -> None:
+        self._store = store
+        self._index = store.index
+        self._policy = policy
+        self._volume = volume
+        self._point = point
+        self._yields = yields
+        self._server: control.Server | None = None
+        self._calls = 0
+        self._calm = threading.Condition()
+        self._closed = threading.Event()
+        self._failure: str | None = None
+        self._daemon: dict[str, Any] = NO_DAEMON
+        self._swapped: set[int] = set()
+        self.expects_daemon = False
+        self.leaving = False
+        self.wanted = threading.Event()
+        """Set when another process asks for a store that this one `yields`."""
+
+    def __enter__(self) -> Service:
+        try:
+            if self._store.writable:
+                self._server = control.Server(self._store.path, self.handle)
+                self._store.before_unlock(self._server.withdraw)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.leaving = True
+        try:
+            self._store.upkeep.stop()
+            with self._store.committer.progress:
+                self._store.committer.progress.notify_all()
+            with self._calm:
+                self._calm.wait_for(lambda: not self._calls)
+            (self._volume or self._store).close()
+        except BaseException as error:
+            self._failure = f"the last changes could not be stored: {describe(error)}"
+            raise
+        finally:
+            self._closed.set()
+            if self._server:
+                self._server.close()
+
+    def handle(self, request: str, arguments: dict[str, Any], data: bytes) -> Any:
+        if request == "release":
+            self.wanted.set()
+            return self.leaving or self._yields
+        if request == "await_close":
+            self._closed.wait()
+            if self._failure:
+                raise CfsError(self._failure)
+            return None
+        method: Callable[..., Any] | None = getattr(self, f"_do_{request}", None)
+        if not method:
+            raise CfsError(f"the mount does not know the request {request!r}; mount it again with this cfs")
+        with self._calm:
+            if self.leaving:
+                raise control.WriterGone("the store is being closed")
+            self._calls += 1
+        try:
+            return method(data, **arguments) if data else method(**arguments)
+        finally:
+            with self._calm:
+                self._calls -= 1
+                self._calm.notify_all()
+
+    def _do_status(self) -> dict[str, Any]:
+        pid, absent = self._daemon["pid"], _STARTING if self.expects_daemon else NO_DAEMON
+        return {
+            "mount_pid": os.getpid() if self._point else None,
+            "mount_point": os.fspath(self._point) if self._point else None,
+            "quiet_for": time.monotonic() - self._volume.state.last_used if self._volume else None,
+            "commits": self._store.committer.count,
+            "daemon": self._daemon if pid and os.path.exists(f"/proc/{pid}") else absent,
+        }
+
+    def _do_report(self, state: str, pid: int, reason: str) -> None:
+        self._daemon = {"state": state, "pid": pid, "reason": reason}
+
+    def _do_policy(self) -> str:
+        return self._policy
+
+    def _do_adopt_policy(self, policy: str) -> None:
+        """Have every file looked at again if the daemon's policy is not the one that the agenda was made by."""
+        fingerprint = xxh3_64_hexdigest(policy.encode())
+        if self._index.fact("policy") != fingerprint:
+            with self._index.db.transaction():
+                self._index.replan()
+                self._index.set_facts(policy=fingerprint)
+
+    def _do_commit(self) -> None:
+        if not self._store.log.failure:  # a store that has failed can still be looked at
+            self._store.commit()
+        if self._volume and self._swapped:
+            swapped, self._swapped = self._swapped, set()
+            self._volume.stored.refresh(swapped)
+
+    def _do_await_commit(self, seen: int, seconds: float) -> None:
+        committer = self._store.committer
+        with committer.progress:
+            committer.progress.wait_for(lambda: committer.count != seen or self.leaving, seconds)
+
+    def _do_swap(
+        self,
+        payload: bytes,
+        ino: int,
+        old: list[int],
+        tag: str,
+        probe: int,
+        codec: int,
+        dictionary: int,
+        tried: int | None,
+    ) -> bool:
+        """Store a block's new record if the old one is still the one in use, and say whether it was."""
+        store, ref = self._store, BlockRef(*old)
+        if not store.space.admit(len(payload), 0):
+            store.upkeep.make_room()
+            if not store.space.admit(len(payload), 0):
+                raise CfsError("the backing disk is too full to recompress; free a little space first")
+        record = Record(Kind.BLOCK, bytes.fromhex(tag), payload, codec, ref.size, dictionary, probe)
+        if not store.blocks.replace(ref, record, written=0):
+            return False
+        if tried is not None:
+            self._do_tried(ref.key, tried)
+        if ino not in self._swapped and codec not in FAST_CODECS:
+            self._index.hints.cool(ino)  # only reads from now on show that the move was a mistake
+        self._swapped.add(ino)
+        return True
+
+    def _do_tried(self, key: int, tried: int) -> None:
+        self._index.hints.set_tried(key, tried)
+
+    def _do_settle(self, bucket: int, seen_gain: int, due: float | None, gain: int) -> None:
+        self._index.hints.settle(bucket, seen_gain, due, gain)
+
+    def _do_add_dictionary(self, content: bytes) -> int:
+        number = self._store.upkeep.add_dictionary(content)
+        self._index.replan()
+        return number
+
+    def _do_remember(self, **facts: float) -> None:
+        self._index.set_facts(**{name: facts[name] for name in facts.keys() & _FACTS})
+
+    def _do_tidy(self, zeal: str) -> None:
+        self._do_commit()
+        self._store.upkeep.tidy(_ZEALS[zeal], self.wanted.is_set if self._yields else lambda: False)

@@ -1,0 +1,1 @@
+"""Where packs lie, and the lock that admits one writer."""

@@ -1,0 +1,1 @@
+"""Records in packs: appending them, reading them back, and storing each content once."""

@@ -1,0 +1,217 @@
+"""Blocks by key: storing each content once, reading it back, and exchanging its record for another."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Sequence
+
+from blake3 import blake3
+
+from ... import codecs
+from ...codecs import Bytes
+from ...errors import Damaged
+from ..format.records import MAX_PROBE, Record, block_key
+from ..index import Index
+from ..model import HOLE, NOWHERE, BlockRef, Kind
+from .dictionaries import Dictionaries
+from .log import Log
+from .packs import Packs
+
+FAST_CODECS = frozenset({codecs.RAW, *(codecs.spec_of(name).id for name in ("lzss", "lzss-max", "lzh"))})
+"""These decode a block in about the time of a thread hop."""
+
+_ZEROS = bytes(codecs.MAX_INPUT)
+
+
+class Blocks:
+    def __init__(self, packs: Packs, index: Index, log: Log) -> None:
+        self._packs = packs
+        self._layout = index.layout
+        self._log = log
+        # Keyed, so that nobody who can't read the store can make two blocks that collide.
+        self._hash_key = packs.identity.volume * 2
+        self._codec = codecs.get("lzss")
+        self._moving = threading.Lock()
+        self.dictionaries = Dictionaries(packs, index)
+        self.retiring: set[int] = set()
+        """Packs under compaction: no file may start to use a record in them."""
+
+    def digest(self, data: Bytes) -> bytes:
+        return blake3(data, key=self._hash_key).digest(16)
+
+    def locate(self, key: int) -> BlockRef | None:
+        return self._unindexed(key) or self._layout.block(key)
+
+    def locate_all(self, keys: Sequence[int]) -> dict[int, BlockRef]:
+        """Return, by key, those of some blocks that are known."""
+        found = {key: ref for key in keys if (ref := self._unindexed(key))}
+        if rest := [key for key in keys if key not in found]:
+            found.update({ref.key: ref for ref in self._layout.blocks(rest)})
+        return found
+
+    def put_all(self, blocks: Sequence[tuple[Bytes, bool]]) -> list[int]:
+        """Store each (data, keep_zeros) unless a sound record of it exists, and return the keys.
+
+        The blocks that are new take one look-up and one write between them. Any thread may call this.
+        """
+        digests = [
+            self.digest(data) if keep_zeros or not _ZEROS.startswith(data) else b""
+            for data, keep_zeros in blocks
+        ]
+        keys = [block_key(digest, 0) if digest else HOLE for digest in digests]
+        known = self.locate_all(keys)
+        unknown = {
+            key: (data, digest)
+            for (data, _), digest, key in zip(blocks, digests, keys, strict=True)
+            if digest and key not in known
+        }
+        new = dict(zip(unknown, self._encode(list(unknown.values()), 0), strict=True))
+        with self._log.lock:
+            new = {key: record for key, record in new.items() if not self._unindexed(key)}
+            self._log.append_all(list(new.values()), int(time.time()))
+        return [
+            key if not digest or (key in new and new[key].tag == digest) else self._put_again(data, digest)
+            for (data, _), digest, key in zip(blocks, digests, keys, strict=True)
+        ]
+
+    def get(self, key: int, ref: BlockRef | None = None) -> bytes:
+        """Return a block's plain bytes, or raise Damaged. `ref` saves a look-up, and may be out of date."""
+        ref = ref or self.locate(key)
+        while True:
+            try:
+                return self.decode(self.record(ref))
+            except Damaged:
+                tried, ref = ref, self.locate(key)
+                if ref == tried:
+                    raise
+
+    def get_joined(self, refs: Sequence[BlockRef]) -> bytes:
+        """Return some blocks' plain bytes end to end. Raise Damaged, also if a ref is out of date."""
+        records: list[Record] = []
+        for run in _adjacent(refs):
+            records += self._packs.read_adjacent(run[0].pack, run[0].offset, [ref.length for ref in run])
+        for ref, record in zip(refs, records, strict=True):
+            _require_match(ref, record)
+            if record.size != ref.size:
+                raise Damaged("the index has the wrong size for a block")
+        return self._decode_joined(records, verify=False)
+
+    def record(self, ref: BlockRef | None, mend: bool = True) -> Record:
+        if not ref or ref.pack == NOWHERE:
+            raise Damaged("a block's record is lost")
+        record = self._packs.read(ref.pack, ref.offset, ref.length, mend=mend)
+        _require_match(ref, record)
+        return record
+
+    def decode(self, record: Record, verify: bool = False) -> bytes:
+        """Return a record's plain bytes. The hash is checked if asked, and wherever that is cheap or needed."""
+        return self._decode_joined([record], verify)
+
+    def replace(self, old: BlockRef, record: Record, written: int) -> bool:
+        """Append another record of a block, if files still use it and it is still encoded as `old` says.
+
+        It may have moved meanwhile: any record of a block holds the same bytes.
+        """
+        with self._moving:
+            live = self._layout.live_block(old.key)
+            current = self.locate(old.key)
+            if not live or not current or (current.codec, current.dictionary) != (old.codec, old.dictionary):
+                return False
+            if record.dictionary not in (0, old.dictionary) and not self.dictionaries.is_usable(
+                record.dictionary
+            ):
+                return False
+            self._log.append(record, written)
+            return True
+
+    def retire_dictionaries(self, numbers: set[int]) -> None:
+        with self._moving:
+            self.dictionaries.retiring |= numbers
+
+    def _put_again(self, data: Bytes, digest: bytes) -> int:
+        """Store a block whose key is taken: by a sound record of it, a damaged one, or another block."""
+        probe = 0
+        while probe <= MAX_PROBE:
+            key = block_key(digest, probe)
+            ref = self.locate(key)
+            record = self._sound_record(ref) if ref else None
+            if record and record.tag != digest:
+                probe += 1  # another block has this key
+                continue
+            if record and record.dictionary and not self.dictionaries.is_usable(record.dictionary):
+                record = None
+            if ref and record and ref.pack not in self.retiring:
+                return key
+            record = record or self._encode([(data, digest)], probe)[0]
+            with self._log.lock:
+                if self._unindexed(key) in (None, ref):  # else another thread was quicker: look again
+                    self._log.append(record, int(time.time()))
+                    return key
+        raise RuntimeError("five different blocks have the same keys")
+
+    def _decode_joined(self, records: list[Record], verify: bool) -> bytes:
+        codec = self.dictionaries.codec
+        try:
+            data = codecs.decode_joined(
+                [
+                    (codec(r.codec, r.dictionary) if r.codec != codecs.RAW else None, r.payload, r.size)
+                    for r in records
+                ]
+            )
+        except codecs.CodecError as error:
+            raise Damaged(f"a block does not decode: {error}") from None
+        start = 0
+        for record in records:
+            must_check = verify or record.dictionary or record.codec not in FAST_CODECS
+            if must_check and self.digest(memoryview(data)[start : start + record.size]) != record.tag:
+                raise Damaged("a block does not match its hash")
+            start += record.size
+        return data
+
+    def _unindexed(self, key: int) -> BlockRef | None:
+        # In the order in which a placement travels, so that it can't slip past.
+        return self._log.placements.blocks.get(key) or self._log.committing.blocks.get(key)
+
+    def _sound_record(self, ref: BlockRef) -> Record | None:
+        try:
+            record = self.record(ref, mend=False)
+            # The others were decoded and checked before they were stored.
+            if record.codec in FAST_CODECS and not record.dictionary:
+                self.decode(record, verify=True)
+            return record
+        except Damaged:
+            return None
+
+    def _encode(self, blocks: list[tuple[Bytes, bytes]], probe: int) -> list[Record]:
+        """Return a record for each (data, digest): raw, unless encoding saves a 128th."""
+        payloads = self._codec.encode_each([(data, len(data) - 1 - len(data) // 128) for data, _ in blocks])
+        return [
+            Record(
+                Kind.BLOCK,
+                digest,
+                payload or data,
+                self._codec.id if payload else codecs.RAW,
+                len(data),
+                0,
+                probe,
+            )
+            for (data, digest), payload in zip(blocks, payloads, strict=True)
+        ]
+
+
+def _require_match(ref: BlockRef, record: Record) -> None:
+    if record.kind != Kind.BLOCK or block_key(record.tag, record.probe) != ref.key:
+        raise Damaged("the index points at another block's record")
+
+
+def _adjacent(refs: Sequence[BlockRef]) -> list[list[BlockRef]]:
+    """Cut a sequence of refs wherever one's record doesn't follow the last one's."""
+    runs: list[list[BlockRef]] = []
+    end = None
+    for ref in refs:
+        if (ref.pack, ref.offset) != end:
+            runs.append([])
+        runs[-1].append(ref)
+        end = (ref.pack, ref.offset + ref.length)
+    return runs

@@ -1,0 +1,132 @@
+"""The bytes of a pack's header and of its records."""
+
+from __future__ import annotations
+
+import functools
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from xxhash import xxh3_64_intdigest
+
+from ...codecs import MAX_INPUT, Bytes
+from ..model import Kind
+
+FORMAT_VERSION = 1
+MAX_PAYLOAD = (1 << 28) - 1
+MAX_PROBE = 3
+MAX_DICTIONARY_ID = 0xFFFF
+
+_MAGIC = b"cfs pack"
+_PACK_FIELDS = struct.Struct("<8sII16sI")
+PACK_HEADER_SIZE = _PACK_FIELDS.size + 4
+
+_GUARD = struct.Struct("<2sI")
+_FIELDS = struct.Struct("<QH16s")
+HEADER_SIZE = _GUARD.size + _FIELDS.size
+_NOTE_TAG = struct.Struct("<QII")
+_U32, _U64 = (1 << 32) - 1, (1 << 64) - 1
+
+
+class Identity(NamedTuple):
+    """What all of a store's packs have in common."""
+
+    volume: bytes
+    block_size: int
+    version: int = FORMAT_VERSION
+
+
+class Record(NamedTuple):
+    kind: int
+    tag: bytes
+    """A block's hash, or a note's number and part."""
+    payload: Bytes
+    codec: int = 0
+    size: int = 0
+    dictionary: int = 0
+    probe: int = 0
+
+    @property
+    def length(self) -> int:
+        return HEADER_SIZE + len(self.payload)
+
+
+def block_key(digest: bytes, probe: int) -> int:
+    """Return the name of a block in the journal and the index: never 0, and a signed 64-bit number."""
+    return int.from_bytes(digest[2 * probe : 2 * probe + 8], "little", signed=True) or 1
+
+
+def note_tag(number: int, part: int, last: bool) -> bytes:
+    return _NOTE_TAG.pack(number, part, last)
+
+
+def parse_note_tag(tag: bytes) -> tuple[int, int, int]:
+    number, part, last = _NOTE_TAG.unpack(tag)
+    return number, part, last
+
+
+def pack_header(identity: Identity, number: int) -> bytes:
+    fields = _PACK_FIELDS.pack(_MAGIC, identity.version, identity.block_size, identity.volume, number)
+    return fields + (xxh3_64_intdigest(fields) & _U32).to_bytes(4, "little")
+
+
+def parse_pack_header(data: Bytes) -> tuple[Identity, int] | None:
+    """Return a header's identity and pack number, or None if it is damaged."""
+    if len(data) != PACK_HEADER_SIZE:
+        return None
+    _, version, block_size, volume, number = _PACK_FIELDS.unpack_from(data)
+    identity = Identity(volume, block_size, version)
+    return (identity, number) if pack_header(identity, number) == data else None
+
+
+class Framing:
+    """Frames and finds the records of one pack.
+
+    The marker and the checksum depend on the volume and the pack, and the checksum on the offset
+    too, so a copy of a pack that is stored as a file, even inside itself, never passes for records.
+    """
+
+    def __init__(self, identity: Identity, number: int) -> None:
+        self.header = pack_header(identity, number)
+        self._seed = xxh3_64_intdigest(self.header)
+        # One byte from each half of the range, so that no run of one byte looks like markers.
+        self._marker = bytes([self._seed & 0x7F | 0x01, self._seed >> 8 & 0xFF | 0x80])
+
+    def frame(self, record: Record, offset: int) -> bytes:
+        """Return the header that goes before the record's payload at `offset`."""
+        length = len(record.payload)
+        if length > MAX_PAYLOAD:
+            raise ValueError(f"a record holds at most {MAX_PAYLOAD} bytes, not {length}")
+        word = record.kind | record.probe << 3 | record.codec << 5 | length << 13 | record.size << 41
+        fields = _FIELDS.pack(word, record.dictionary, record.tag)
+        return _GUARD.pack(self._marker, self._checksum(fields, record.payload, offset)) + fields
+
+    def parse(self, data: memoryview, offset: int) -> Record | None:
+        """Return the record that `data`, which lay at `offset`, starts with, if it is whole."""
+        if len(data) < HEADER_SIZE:
+            return None
+        marker, checksum = _GUARD.unpack_from(data)
+        word, dictionary, tag = _FIELDS.unpack_from(data, _GUARD.size)
+        kind, end, size = word & 7, HEADER_SIZE + (word >> 13 & MAX_PAYLOAD), word >> 41
+        if marker != self._marker or end > len(data) or not 0 < kind <= Kind.SEAL or size > MAX_INPUT:
+            return None
+        payload = data[HEADER_SIZE:end]
+        if checksum != self._checksum(data[_GUARD.size : HEADER_SIZE], payload, offset):
+            return None
+        return Record(kind, tag, payload, word >> 5 & 0xFF, size, dictionary, word >> 3 & MAX_PROBE)
+
+    def scan(self, data: bytes | bytearray, start: int = PACK_HEADER_SIZE) -> Iterator[tuple[int, Record]]:
+        """Yield a pack's whole records with their offsets, passing over whatever lies between them."""
+        view = memoryview(data)
+        offset = data.find(self._marker, start)
+        while offset >= 0:
+            record = self.parse(view[offset:], offset)
+            if record:
+                yield offset, record
+            offset = data.find(self._marker, offset + (record.length if record else 1))
+
+    def _checksum(self, fields: Bytes, payload: Bytes, offset: int) -> int:
+        return xxh3_64_intdigest(payload, xxh3_64_intdigest(fields, (self._seed + offset) & _U64)) & _U32
+
+
+framing = functools.lru_cache(maxsize=1024)(Framing)

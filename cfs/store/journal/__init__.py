@@ -1,0 +1,1 @@
+"""Metadata on its way to the packs and back: the draft, commits, and replay after a crash."""

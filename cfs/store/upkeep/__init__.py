@@ -1,0 +1,1 @@
+"""Keeping a store small and safe: checkpoints, second copies, compaction, and room on the disk."""
