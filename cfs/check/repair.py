@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..config import Config
 from ..errors import Damaged
-from ..store.backend.folder import Disk
+from ..store.backend.folder import Folder
 from ..store.format.records import block_key
 from ..store.index.file import Condition
 from ..store.journal.relink import relink
@@ -32,12 +32,12 @@ def repair(
     report: Report,
     config: Config | None = None,
     zero_lost: bool = False,
-    make_disk: Callable[[Path], Disk] = Disk,
+    make_backend: Callable[[Path], Folder] = Folder,
 ) -> Outcome:
     """Mend the problems in `report`. Lost ranges keep giving EIO, unless `zero_lost` turns them into holes."""
     outcome = Outcome()
     for rebuild in (report.index_unusable, True):
-        with Store(path, config=config, threads=False, rebuild=rebuild, make_disk=make_disk) as store:
+        with Store(path, config=config, threads=False, rebuild=rebuild, make_backend=make_backend) as store:
             outcome.notices += store.index.fact("losses", "").splitlines()
             _restore_packs(store, report)
             is_new = rebuild or store.opened.found in (Condition.MISSING, Condition.CORRUPT)

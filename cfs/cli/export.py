@@ -32,4 +32,4 @@ def run(args: argparse.Namespace) -> int:
     if report.owners_not_kept and not args.json:
         count = report.owners_not_kept
         print(f"cfs: {count:,} files and folders are now yours: only root can set owners", file=sys.stderr)
-    return transfer.conclude(report, "exported", args.json)
+    return transfer.close(report, "exported", args.json)

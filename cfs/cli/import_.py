@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         overwrite=args.overwrite,
     )
     stored = disk_usage(store)
-    status = transfer.conclude(report, "imported", args.json, stored_bytes=stored)
+    status = transfer.close(report, "imported", args.json, stored_bytes=stored)
     if not args.json:
         print(f"the store takes {common.size(stored)}")
     return status

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
             interrupted = True
         # After an interrupt the writer commits what it was given all the same: by its timer, or as it closes.
         if not (interrupted or args.dry_run):
-            hold.call("tidy", zeal="purge" if args.retrain else "thorough")
+            hold.call("compact", effort="purge" if args.retrain else "thorough")
     report = dataclasses.asdict(worker.summary) | {
         "dry_run": args.dry_run,
         "interrupted": interrupted,

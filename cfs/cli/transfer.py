@@ -15,7 +15,7 @@ _INTERRUPTED = 130
 _RANGES_SHOWN = 8
 
 
-def conclude(report: Report, verb: str, as_json: bool, **more: int) -> int:
+def close(report: Report, verb: str, as_json: bool, **more: int) -> int:
     """Print a report, with `more` keys if it is JSON, and return the exit status."""
     if as_json:
         common.print_json(vars(report) | more | {"problems": list(map(_as_json, report.problems))})

@@ -21,7 +21,7 @@ from ..store.upkeep import compaction
 from ..text import describe
 from ..volume import Volume
 
-_ZEALS = {"idle": compaction.IDLE, "thorough": compaction.THOROUGH, "purge": compaction.PURGE}
+_EFFORTS = {"idle": compaction.IDLE, "thorough": compaction.THOROUGH, "purge": compaction.PURGE}
 NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
 _STARTING = {"state": "waiting", "pid": None, "reason": "it is about to start"}
 _FACTS = {"trained_after", "scrubbed_at", "scrub_problems"}
@@ -183,6 +183,6 @@ class Service:
     def _do_remember(self, **facts: float) -> None:
         self._index.set_facts(**{name: facts[name] for name in facts.keys() & _FACTS})
 
-    def _do_tidy(self, zeal: str) -> None:
+    def _do_compact(self, effort: str) -> None:
         self._do_commit()
-        self._store.upkeep.tidy(_ZEALS[zeal], self.wanted.is_set if self._yields else lambda: False)
+        self._store.upkeep.compact(_EFFORTS[effort], self.wanted.is_set if self._yields else lambda: False)

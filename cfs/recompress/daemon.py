@@ -18,7 +18,7 @@ from ..store.store import CONFIG_NAME, load_policy
 from ..text import printable
 from . import link
 from .priority import lower_priority
-from .shift import Dismissed, Shift
+from .scheduler import Scheduler, Stopped
 
 _LONGEST_SLEEP = 3600.0  # seconds; the clock may be set, or the machine suspended
 _WATCH_EVERY = 2.0  # seconds between looks at a store that nobody is serving
@@ -71,12 +71,12 @@ def _end_with_mount(store: Path) -> None:
 
 
 def _beside_mount(store: Path, config: str | None, stop: threading.Event) -> None:
-    with contextlib.suppress(control.WriterGone, Dismissed), link.to_mount(store, config) as mount:
-        shift = Shift(mount, stop)
+    with contextlib.suppress(control.WriterGone, Stopped), link.to_mount(store, config) as mount:
+        scheduler = Scheduler(mount, stop)
         while not stop.is_set():
             seen = mount.call("status")["commits"]
-            shift.work()
-            due = shift.next_due()
+            scheduler.work()
+            due = scheduler.next_due()
             seconds = _LONGEST_SLEEP if due is None else min(_LONGEST_SLEEP, max(0, due - time.time()))
             mount.call("await_commit", seen=seen, seconds=seconds)
     stop.wait(_WATCH_EVERY)  # the mount is closing
@@ -85,10 +85,10 @@ def _beside_mount(store: Path, config: str | None, stop: threading.Event) -> Non
 def _alone(store: Path, config: str | None, stop: threading.Event) -> None:
     """Do what is due, let the store go, and return once there may be more to do."""
     due: float | None = time.time() + _WATCH_EVERY
-    with contextlib.suppress(StoreInUse, Dismissed), link.as_writer(store, config, yields=True) as own:
-        shift = Shift(own, stop)
-        shift.work()
-        due = shift.next_due()
+    with contextlib.suppress(StoreInUse, Stopped), link.as_writer(store, config, yields=True) as own:
+        scheduler = Scheduler(own, stop)
+        scheduler.work()
+        due = scheduler.next_due()
     seen = _signature(store)
     while not stop.wait(_WATCH_EVERY) and _signature(store) == seen and (due is None or time.time() < due):
         pass

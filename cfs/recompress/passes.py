@@ -22,7 +22,7 @@ Bar = Callable[[int], AbstractContextManager[Callable[[int], object]]]
 
 
 def recompress(link: Link, worker: Worker, paths: Sequence[bytes], bar: Bar, dry_run: bool = False) -> None:
-    """Run `worker` over the files at and below `paths`, or over all. The space comes back with a "tidy"."""
+    """Run `worker` over the files at and below `paths`, or over all. The space comes back with a "compact"."""
     index = link.store.index
     tops = [_resolve(index, path) for path in paths]
 

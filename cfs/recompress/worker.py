@@ -37,7 +37,7 @@ class Job(NamedTuple):
 
 
 @dataclass
-class Outlook:
+class Estimate:
     """When the files of a plan next need a look, and what that may save."""
 
     due: float | None = None
@@ -78,9 +78,9 @@ class Worker:
                     dictionaries[number] = self._store.blocks.dictionaries.content(number)
         self._use(dictionaries)
 
-    def plan(self, inodes: Iterable[Inode], outlook: Outlook | None = None) -> Iterator[Job]:
-        """Yield what there is to do for some files, filling in `outlook` on the way."""
-        outlook, now = outlook or Outlook(), time.time()
+    def plan(self, inodes: Iterable[Inode], estimate: Estimate | None = None) -> Iterator[Job]:
+        """Yield what there is to do for some files, filling in `estimate` on the way."""
+        estimate, now = estimate or Estimate(), time.time()
         files = [
             (self._policy.of_file(inode), inode.ino)
             for inode in inodes
@@ -96,8 +96,8 @@ class Worker:
                 seen.add(block.ref.key)
                 step, next_look = self._policy.of_block(policy, block, now)
                 if next_look is not None:
-                    outlook.due = min(next_look, outlook.due or next_look)
-                    outlook.gain += int(block.ref.length * _EXPECTED_GAIN)
+                    estimate.due = min(next_look, estimate.due or next_look)
+                    estimate.gain += int(block.ref.length * _EXPECTED_GAIN)
                 if step:
                     yield Job(ino, block, step)
 

@@ -17,7 +17,7 @@ from .. import mounts
 from ..config import Config
 from ..errors import CfsError
 from ..text import printable
-from .backend.folder import Disk, sync_path
+from .backend.folder import Folder, sync_path
 from .backend.lock import Lock
 from .blocks.blocks import Blocks
 from .blocks.ingest import Ingest
@@ -31,7 +31,7 @@ from .journal.commit import Committer
 from .model import ROOT, Changes, Inode, Kind
 from .upkeep.compaction import Compactor
 from .upkeep.metadata import Metadata
-from .upkeep.space import Space, drop_ballast, has_no_room
+from .upkeep.space import Space, drop_reserve_file, has_no_room
 from .upkeep.upkeep import Upkeep
 
 BLOCK_SIZES = [1 << bits for bits in range(12, 23)]
@@ -90,7 +90,7 @@ def create(path: StrPath, block_size: int = DEFAULT_BLOCK_SIZE, config: StrPath 
         for made in (path / CONFIG_NAME, path, path.parent):
             with contextlib.suppress(PermissionError):  # the parent need not be readable
                 sync_path(made)
-        disk = stack.enter_context(contextlib.closing(Disk(path)))
+        disk = stack.enter_context(contextlib.closing(Folder(path)))
         now = time.time_ns()
         root = Inode(ROOT, stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, ROOT)
         entry = journal.make_note(Kind.JOURNAL, 1, journal.encode(Changes(ROOT + 1, inodes={ROOT: root})))
@@ -101,7 +101,7 @@ def create(path: StrPath, block_size: int = DEFAULT_BLOCK_SIZE, config: StrPath 
 
 
 class Store:
-    """With `threads` off nothing happens unasked: the caller commits, and calls `upkeep.tend`."""
+    """With `threads` off nothing happens unasked: the caller commits, and calls `upkeep.maintain`."""
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class Store:
         threads: bool = True,
         rebuild: bool = False,
         wait: bool = True,
-        make_disk: Callable[[Path], Disk] = Disk,
+        make_backend: Callable[[Path], Folder] = Folder,
     ) -> None:
         self.path = mounts.resolve(path)
         self.mode = mode
@@ -126,8 +126,8 @@ class Store:
                 stack.callback(Lock(self.path, exclusive=self.writable, wait=wait).release)
             self._last = stack.enter_context(contextlib.ExitStack())
             if self.writable:
-                drop_ballast(self.path)
-            self.disk = stack.enter_context(contextlib.closing(make_disk(self.path)))
+                drop_reserve_file(self.path)
+            self.disk = stack.enter_context(contextlib.closing(make_backend(self.path)))
             try:
                 if mode is Mode.FOLLOW:
                     self.opened = opening.follow(self.path, self.disk)
@@ -166,9 +166,9 @@ class Store:
         with self._resources:
             if was_writable:
                 self.upkeep.stop()
-                self.upkeep.conclude()
+                self.upkeep.close()
                 self._sound = self.log.is_indexed()  # a full disk may have stopped upkeep halfway
-                self.before_unlock(self.space.leave_ballast)
+                self.before_unlock(self.space.leave_reserve_file)
 
     def before_unlock(self, action: Callable[[], None]) -> None:
         """Have `action` run once all else is closed, while no other process can have the store yet."""

@@ -43,7 +43,7 @@ class Tiering:
         if self._trained:
             self._link.call("remember", trained_after=self._store.index.fact("ingested") * 3 // 2)
         passes.recompress(self._link, self._worker(), [], bar)
-        self._link.call("tidy", zeal="thorough")
+        self._link.call("compact", effort="thorough")
 
     def _worker(self) -> Worker:
         return Worker(self._link, self._orders, pace=self._pace)
@@ -57,7 +57,7 @@ class Tiering:
         worker.run(worker.plan(filter(None, map(store.index.tree.inode, sorted(self._waiting)))))
         self._waiting, self._waiting_bytes = set(), 0
         store.commit()
-        store.upkeep.tend()
+        store.upkeep.maintain()
 
     def _train(self) -> None:
         """Train on the whole source: what has come in so far may be nothing like the rest."""

@@ -69,4 +69,4 @@ class Handles:
         self._data.discard(ino)
         self._state.catalog.remove(ino)
         if self._state.store.space.tight:
-            self._state.store.upkeep.hurry()
+            self._state.store.upkeep.request_commit()

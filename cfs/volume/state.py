@@ -29,7 +29,7 @@ class State:
         store.log.check()
         self.last_used = time.monotonic()
         if store.space.tight or self.catalog.draft.weight > _COMMIT_AT_WEIGHT:
-            store.upkeep.hurry()
+            store.upkeep.request_commit()
 
     def begin_growth(self, size: int, wait: bool, buffered: int = 0) -> None:
         """Raise unless `size` more bytes may be stored. Call it without the lock."""

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from cfs.store.backend.folder import Disk
+from cfs.store.backend.folder import Folder
 
 from ..store.stores import copy_of, kinds, open_volume, tree_at
 from ..support import get, noise, put
@@ -19,8 +19,8 @@ class Trouble:
         self.method, self.code, self.left = method, code, nth
         self.armed = self.struck = False
 
-    def make_disk(self, store):
-        disk = Disk(store)
+    def make_backend(self, store):
+        disk = Folder(store)
         real = getattr(disk, self.method)
 
         def failing(*arguments):
@@ -49,7 +49,7 @@ class Trouble:
 def test_after_a_failure_fsync_never_claims_success(store, method, code):
     for nth in itertools.count(1):
         trouble, path = Trouble(method, code, nth), copy_of(store)
-        volume = open_volume(path, trouble.make_disk)
+        volume = open_volume(path, trouble.make_backend)
         put(volume, "old", OLD)
         volume.fsync()
         trouble.armed = True
@@ -79,7 +79,7 @@ def test_write_that_finds_the_disk_full_for_a_moment_loses_nothing(store):
     for nth in itertools.count(1):
         trouble, path = Trouble("write", errno.ENOSPC, nth), copy_of(store)
         trouble.armed = True
-        with open_volume(path, trouble.make_disk) as volume:
+        with open_volume(path, trouble.make_backend) as volume:
             put(volume, "new", NEW)
         assert b"".join(tree_at(path)[b"new"].blocks) == NEW and not kinds(path)
         if not trouble.struck:

@@ -134,7 +134,7 @@ def test_o_sync_write_is_committed_when_it_returns(each_driver):
 @pytest.mark.parametrize("crash", [False, True], ids=["on close", "after a crash"])
 def test_open_unlinked_file_frees_its_space(each_driver, crash):
     def taken():
-        control.ask(each_driver.store, "tidy", zeal="purge")
+        control.ask(each_driver.store, "compact", effort="purge")
         return disk_usage(each_driver.store / "packs")
 
     with contextlib.suppress(ConnectionError), open(each_driver.mount() / "f", "wb", buffering=0) as file:

@@ -28,7 +28,7 @@ class Bench:
     def recompress(self, *paths, **orders):
         worker = self.worker(**{"now": True, **orders})
         passes.recompress(self.link, worker, paths, lambda total: contextlib.nullcontext(lambda done: None))
-        self.link.call("tidy", zeal="purge" if orders.get("retrain") else "thorough")
+        self.link.call("compact", effort="purge" if orders.get("retrain") else "thorough")
         return worker.summary
 
     def inode(self, path):

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from cfs.recompress.worker import Outlook
+from cfs.recompress.worker import Estimate
 
 from ..support import get, noise, put, text
 
@@ -49,11 +49,11 @@ def test_old_blocks_of_a_growing_file_settle_first(bench, clock):
 def test_plan_says_when_to_look_again(bench):
     b = bench(TIERS)
     put(b.volume, "f", text(9000))
-    outlook = Outlook()
+    outlook = Estimate()
     assert not list(b.worker().plan([b.inode("f")], outlook))
     assert outlook.due == b.refs("f")[0].written + HOUR
     b.recompress(codec="ppm")
-    outlook = Outlook()
+    outlook = Estimate()
     assert not list(b.worker().plan([b.inode("f")], outlook))
     assert outlook.due is None
 

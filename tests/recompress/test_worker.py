@@ -92,7 +92,7 @@ def test_block_that_compaction_moves_after_it_was_planned_is_still_recompressed(
     worker = b.worker(now=True)
     jobs = list(worker.plan([b.inode("f")]))
     b.volume.names.unlink(1, b"doomed")
-    b.store.upkeep.tidy()
+    b.store.upkeep.compact()
     assert b.refs("f")[0].pack != jobs[0].block.ref.pack
     worker.run(jobs)
     assert b.codecs("f") == {"lzh"}

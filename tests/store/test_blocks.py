@@ -23,7 +23,7 @@ def test_equal_blocks_are_stored_once_and_outlive_one_of_their_files(store):
         put(volume, "b", data)
         assert stored_blocks(volume) == 1
         volume.names.unlink(ROOT, b"a")
-        volume.store.upkeep.tidy(PURGE)
+        volume.store.upkeep.compact(PURGE)
     with open_volume(store) as volume:
         assert get(volume, "b") == data
 

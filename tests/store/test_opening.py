@@ -5,7 +5,7 @@ import stat
 import pytest
 
 from cfs.errors import CfsError, StoreInUse
-from cfs.store.backend.folder import Disk
+from cfs.store.backend.folder import Folder
 from cfs.store.format.records import Identity, pack_header
 from cfs.store.store import Mode, Store, create
 
@@ -34,7 +34,7 @@ def test_init_that_was_stopped_can_be_run_again(tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Disk, "rename", stop)
+        patch.setattr(Folder, "rename", stop)
         create(tmp_path / "store")
     create(tmp_path / "store")
     assert not kinds(tmp_path / "store")

@@ -20,7 +20,7 @@ def test_compaction_gives_space_back_and_keeps_what_lives(store):
         for n in range(40):
             if n % 4:
                 volume.names.unlink(ROOT, b"%d" % n)
-        volume.store.upkeep.tidy()
+        volume.store.upkeep.compact()
     assert sum(pack.stat().st_size for pack in packs(store)) < 150_000
     assert not kinds(store)
     (store / "index.db").unlink()
@@ -34,7 +34,7 @@ def test_purge_leaves_no_trace_of_a_deleted_file(store):
         put(volume, "secret", secret)
         volume.fsync()
         volume.names.unlink(ROOT, b"secret")
-        volume.store.upkeep.tidy(PURGE)
+        volume.store.upkeep.compact(PURGE)
     assert not any(secret in pack.read_bytes() for pack in packs(store))
 
 
@@ -44,7 +44,7 @@ def test_compaction_leaves_a_damaged_pack_alone(store):
     destroy(store, ref)
     before = pack_path(store, ref.pack).read_bytes()
     with open_volume(store) as volume:
-        volume.store.upkeep.tidy(PURGE)
+        volume.store.upkeep.compact(PURGE)
     assert pack_path(store, ref.pack).read_bytes() == before
 
 
@@ -61,7 +61,7 @@ def test_checkpoint_replaces_the_journal(store):
     with open_volume(store) as volume:
         volume.store.upkeep.checkpoint()
         assert not volume.store.index.layout.notes(Kind.JOURNAL)
-        volume.store.upkeep.tidy(PURGE)
+        volume.store.upkeep.compact(PURGE)
     (store / "index.db").unlink()
     assert tree_at(store) == expected
 
@@ -70,11 +70,11 @@ def test_checkpoint_comes_unasked_once_the_journal_is_long(store):
     with open_volume(store) as volume:
         ino = put(volume, "a", b"")
         for n in range(6):
-            volume.store.upkeep.tend()
+            volume.store.upkeep.maintain()
             assert not volume.store.index.layout.notes(Kind.CHECKPOINT)
             volume.attributes.set_xattr(ino, b"user.a", noise(48_000, n))
             volume.fsync()
-        volume.store.upkeep.tend()
+        volume.store.upkeep.maintain()
         assert volume.store.index.layout.notes(Kind.CHECKPOINT)
 
 
@@ -120,10 +120,10 @@ def test_blocks_written_during_a_commit_are_not_taken_for_dead(store, monkeypatc
         monkeypatch.setattr(log, "cut", write_then_cut)
         volume.fsync()
         current = log.current
-        volume.store.upkeep.tend()
+        volume.store.upkeep.maintain()
         assert log.current == current
         assert get(volume, "late") == data
         volume.names.unlink(ROOT, b"late")
         volume.fsync()
-        volume.store.upkeep.tend()
+        volume.store.upkeep.maintain()
         assert not pack_path(store, current).exists()

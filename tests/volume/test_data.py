@@ -89,12 +89,12 @@ def test_threads_racing_commits_and_compaction_each_see_their_own_writes(store):
                 volume.fsync()
         return name, model
 
-    def tend(volume):
+    def maintain(volume):
         while not done.is_set():
-            volume.store.upkeep.tidy()
+            volume.store.upkeep.compact()
 
     with open_volume(store, threads=True) as volume, ThreadPoolExecutor(5) as pool:
-        tending = pool.submit(tend, volume)
+        tending = pool.submit(maintain, volume)
         try:
             files = dict(pool.map(work, [volume] * 4, range(4)))
         finally:

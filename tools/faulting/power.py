@@ -11,7 +11,7 @@ from pathlib import Path
 from cfs.check.repair import repair
 from cfs.check.report import Fault
 from cfs.check.verify import check, verify
-from cfs.store.backend.folder import Disk
+from cfs.store.backend.folder import Folder
 from cfs.store.index import NAME
 from cfs.store.index.file import Condition
 from cfs.store.model import ROOT
@@ -26,8 +26,8 @@ _STEPS = 60
 _LATER = b"written after the crash"
 
 
-def open_volume(path: Path, make_disk: Callable[[Path], Disk] = Disk) -> Volume:
-    return Volume(Store(path, config=SMALL_PACKS, threads=False, make_disk=make_disk), atime=False)
+def open_volume(path: Path, make_backend: Callable[[Path], Folder] = Folder) -> Volume:
+    return Volume(Store(path, config=SMALL_PACKS, threads=False, make_backend=make_backend), atime=False)
 
 
 def tree_at(path: Path) -> Tree:
@@ -47,7 +47,7 @@ def during_work(folder: Path, seed: int, states: int, omit: tuple[str, str] | No
         recording.note_index()
         promises.append((len(recording.events), len(versions) - 1))
 
-    work = Workload(open_volume(path, recording.make_disk), rng, promise)
+    work = Workload(open_volume(path, recording.make_backend), rng, promise)
     for _ in range(_STEPS):
         began = len(recording.events)
         work.change()
@@ -88,7 +88,7 @@ def _recover(path: Path, allowed: list[Tree]) -> Recording:
             problems = [p for p in problems if p.kind not in (Fault.INDEX, Fault.PACK_MENDABLE)]
         require(not problems, f"fsck before mounting: {problems}")
     recording = Recording(path)
-    with open_volume(path, recording.make_disk) as volume:
+    with open_volume(path, recording.make_backend) as volume:
         require(read_tree(volume) == tree, "mounting changed the tree")
         if _LATER not in tree:
             volume.data.write(volume.names.make(ROOT, _LATER, stat.S_IFREG, OWNER).ino, 0, _LATER)
@@ -122,7 +122,7 @@ def during_repair(folder: Path, seed: int, states: int, omit: tuple[str, str] | 
         (path / NAME).unlink()
     expected = tree_at(path)
     recording = Recording(path, omit)
-    repair(path, check(path), SMALL_PACKS, make_disk=recording.make_disk)
+    repair(path, check(path), SMALL_PACKS, make_backend=recording.make_backend)
     recording.note_index()
 
     crashed = folder / "crashed"

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cfs.codecs import Bytes
-from cfs.store.backend.folder import Disk, pack_name
+from cfs.store.backend.folder import Folder, pack_name
 from cfs.store.index import NAME, file
 
 Files = dict[str, bytes]
@@ -35,13 +35,13 @@ class Recording:
         self._store = store
         self._omit = omit
         self._omitted: list[int] = []
-        self._first = {n: (store / "packs" / pack_name(n)).read_bytes() for n in Disk(store).numbers()}
+        self._first = {n: (store / "packs" / pack_name(n)).read_bytes() for n in Folder(store).numbers()}
         self.events: list[Event] = []
         self.indexes: list[tuple[int, Files]] = []
         """Each state of the index, and how many events came before it."""
         self.note_index()
 
-    def make_disk(self, store: Path) -> Disk:
+    def make_backend(self, store: Path) -> Folder:
         return _RecordingDisk(store, self)
 
     def add(self, event: Event) -> None:
@@ -87,7 +87,7 @@ def lay_out(store: Path, files: Files) -> None:
         (store / name).write_bytes(content)
 
 
-class _RecordingDisk(Disk):
+class _RecordingDisk(Folder):
     """It really syncs nothing, since no test's machine loses power."""
 
     def __init__(self, store: Path, recording: Recording) -> None:

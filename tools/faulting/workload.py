@@ -118,10 +118,10 @@ class Workload:
         """Do one of the things that a mount and its daemon do unasked."""
         upkeep = self.volume.store.upkeep
         jobs: list[Callable[[], object]] = [
-            upkeep.tend,
-            upkeep.tend,
+            upkeep.maintain,
+            upkeep.maintain,
             upkeep.checkpoint,
-            lambda: upkeep.tidy(self._rng.choice([THOROUGH, PURGE])),
+            lambda: upkeep.compact(self._rng.choice([THOROUGH, PURGE])),
             lambda: self.recompress(self._rng.choice(["lzh", "lzss-max", "ppm"]), self._rng.random() < 0.5),
             self.volume.store.log.seal_finished,
         ]

@@ -21,7 +21,7 @@ def pack_name(number: int) -> str:
     return "draft.tmp" if number == DRAFT else f"{number:08d}.pack"
 
 
-class Disk:
+class Folder:
     """A store's `packs` folder. Nothing is durable before `sync`, and no name before `sync_names`."""
 
     def __init__(self, store: Path) -> None:

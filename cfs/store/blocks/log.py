@@ -158,7 +158,7 @@ class Log:
 
     def _append_some(self, records: Sequence[Record], written: int) -> int:
         """Append records in one write, up to the one that fills the pack, and return how many they were."""
-        number = self.current or self._space.insist(self._start_pack)
+        number = self.current or self._space.retry(self._start_pack)
         frames, end = self._packs.framing(number), self._end
         parts: list[Bytes] = []
         offsets = []
@@ -198,7 +198,7 @@ class Log:
 
     def _write(self, number: int, offset: int, parts: list[Bytes]) -> None:
         try:
-            self._space.insist(lambda: self._disk.write(number, offset, parts))
+            self._space.retry(lambda: self._disk.write(number, offset, parts))
         except OSError as error:
             if is_full(error):
                 self._disk.truncate(number, offset)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...errors import CfsError, Damaged
-from ..backend.folder import Disk, pack_name
+from ..backend.folder import Folder, pack_name
 from ..format import seal
 from ..format.records import (
     FORMAT_VERSION,
@@ -61,7 +61,7 @@ def _reader_of(data: bytes) -> seal.Reader:
     return lambda offset, length: data[offset : offset + length]
 
 
-def read_what_is_left(disk: Disk, number: int, offset: int, length: int) -> bytes:
+def read_what_is_left(disk: Folder, number: int, offset: int, length: int) -> bytes:
     """Read a range, with zeros for sectors that the disk refuses: their checksums then fail."""
     try:
         return disk.read(number, offset, length)
@@ -77,7 +77,7 @@ def read_what_is_left(disk: Disk, number: int, offset: int, length: int) -> byte
     return front + read_what_is_left(disk, number, boundary, offset + length - boundary)
 
 
-def identity_of(disk: Disk, number: int) -> Identity | None:
+def identity_of(disk: Folder, number: int) -> Identity | None:
     """Return what a pack's header, or the copy at its end, says. Raise if this release can't read it."""
     for offset in (0, max(0, disk.size(number) - PACK_HEADER_SIZE)):
         if found := parse_pack_header(read_what_is_left(disk, number, offset, PACK_HEADER_SIZE)):
@@ -94,7 +94,7 @@ def identity_of(disk: Disk, number: int) -> Identity | None:
 
 
 class Packs:
-    def __init__(self, disk: Disk, identity: Identity) -> None:
+    def __init__(self, disk: Folder, identity: Identity) -> None:
         self.disk = disk
         self.identity = identity
         self._reported: set[tuple[int, int]] = set()

@@ -77,7 +77,7 @@ class Committer:
         # Sync first: the index must never be ahead of the packs.
         self._log.sync()
         try:
-            self._space.insist(lambda: self._update_index(draft), self._shrink_index_log)
+            self._space.retry(lambda: self._update_index(draft), self._shrink_index_log)
         except sqlite3.Error as error:
             raise refusal(errno.ENOSPC) if is_full(error) else self._log.fail(error) from error
         self._log.committing = Placements()

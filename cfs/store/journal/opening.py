@@ -15,7 +15,7 @@ from pathlib import Path
 from ...errors import CfsError
 from ...text import printable
 from .. import index as index_package
-from ..backend.folder import DRAFT, Disk, pack_name, set_aside
+from ..backend.folder import DRAFT, Folder, pack_name, set_aside
 from ..blocks.packs import Packs, identity_of
 from ..format.records import Identity
 from ..index import Index, file
@@ -38,7 +38,7 @@ class Opened:
 
 def is_store(path: Path) -> bool:
     try:
-        return bool(Disk(path).numbers()) or (path / index_package.NAME).exists()
+        return bool(Folder(path).numbers()) or (path / index_package.NAME).exists()
     except (FileNotFoundError, NotADirectoryError):
         return False
 
@@ -64,7 +64,7 @@ def require_store(path: Path) -> None:
     raise CfsError(f"{name} holds files but is not a store; to copy them into one: cfs import {name} STORE")
 
 
-def identify(disk: Disk) -> Identity | None:
+def identify(disk: Folder) -> Identity | None:
     """Return the identity in the oldest and newest readable headers or, if they differ, in most."""
 
     def identities(numbers: Iterable[int]) -> Iterator[Identity]:
@@ -78,13 +78,15 @@ def identify(disk: Disk) -> Identity | None:
     return oldest if oldest == newest else Counter(identities(numbers)).most_common(1)[0][0]
 
 
-def follow(path: Path, disk: Disk) -> Opened:
+def follow(path: Path, disk: Folder) -> Opened:
     """Open the index that a running writer keeps."""
     index = Index(path / index_package.NAME, Access.FOLLOW)
     return Opened(Packs(disk, index.identity), index, Condition.UNCLOSED, Recovery())
 
 
-def open_index(path: Path, disk: Disk, scratch: contextlib.ExitStack | None, rebuild: bool = False) -> Opened:
+def open_index(
+    path: Path, disk: Folder, scratch: contextlib.ExitStack | None, rebuild: bool = False
+) -> Opened:
     """Return an index that is up to date, rebuilding it if need be.
 
     With `scratch`, the store is not written: an index that needs changes is copied to a folder on that stack.
@@ -121,7 +123,7 @@ def open_index(path: Path, disk: Disk, scratch: contextlib.ExitStack | None, reb
     return _caught_up(Index.create(place, identity), disk, found, writable=scratch is None, unclosed=False)
 
 
-def _open_frozen(own: Path, disk: Disk, identity: Identity | None) -> Opened | None:
+def _open_frozen(own: Path, disk: Folder, identity: Identity | None) -> Opened | None:
     index = Index(own, Access.FROZEN)
     packs = Packs(disk, index.identity)
     listed = {pack.number for pack in index.layout.packs()}
@@ -131,7 +133,9 @@ def _open_frozen(own: Path, disk: Disk, identity: Identity | None) -> Opened | N
     return None
 
 
-def _open_existing(own: Path, place: Path, disk: Disk, identity: Identity | None, found: Condition) -> Opened:
+def _open_existing(
+    own: Path, place: Path, disk: Folder, identity: Identity | None, found: Condition
+) -> Opened:
     if place != own:
         file.copy(own, place.parent)
     if found is Condition.CLOSED:
@@ -147,7 +151,7 @@ def _open_existing(own: Path, place: Path, disk: Disk, identity: Identity | None
     return _caught_up(index, disk, found, writable=place == own, unclosed=found is Condition.UNCLOSED)
 
 
-def _caught_up(index: Index, disk: Disk, found: Condition, writable: bool, unclosed: bool) -> Opened:
+def _caught_up(index: Index, disk: Folder, found: Condition, writable: bool, unclosed: bool) -> Opened:
     try:
         packs = Packs(disk, index.identity)
         return Opened(packs, index, found, catch_up(index, packs, unclosed, writable))

@@ -19,7 +19,7 @@ from .metadata import Metadata
 log = logging.getLogger(__name__)
 
 
-class Zeal(NamedTuple):
+class Effort(NamedTuple):
     """When a pack is worth compacting."""
 
     dead_share: float
@@ -28,11 +28,11 @@ class Zeal(NamedTuple):
     """How many tiny packs it takes to merge them. Each mount that writes leaves up to two."""
 
 
-ROUTINE = Zeal(0.35, 256 << 10, 16)
+ROUTINE = Effort(0.35, 256 << 10, 16)
 """Copies at most two bytes for each that it frees, and leaves most packs as a backup has them."""
-IDLE = Zeal(0.10, 16 << 10, 8)
-THOROUGH = Zeal(0.02, 8 << 10, 3)
-PURGE = Zeal(0.0, 1, 3)
+IDLE = Effort(0.10, 16 << 10, 8)
+THOROUGH = Effort(0.02, 8 << 10, 3)
+PURGE = Effort(0.0, 1, 3)
 """Leaves no dead byte anywhere."""
 
 
@@ -72,18 +72,18 @@ class Compactor:
         self._metadata = metadata
         self._damaged: set[int] = set()
 
-    def rounds(self, zeal: Zeal, pack_size: int) -> Iterator[list[int]]:
+    def rounds(self, effort: Effort, pack_size: int) -> Iterator[list[int]]:
         """Yield the packs to compact, the emptiest first, in groups whose live records fit one new pack."""
         packs = occupancy(self._index, self._unclaimed_from())
         packs = [pack for pack in packs if pack.pack not in self._damaged]
         chosen = {
             pack
             for pack in packs
-            if pack.dead >= max(zeal.dead_bytes, zeal.dead_share * (pack.live + pack.dead))
+            if pack.dead >= max(effort.dead_bytes, effort.dead_share * (pack.live + pack.dead))
             or (not pack.live and pack.pack != self._log.current)
         }
         tiny = {pack for pack in packs if pack.live + pack.dead < pack_size // 64}
-        if len(tiny) >= zeal.tiny_packs:
+        if len(tiny) >= effort.tiny_packs:
             chosen |= tiny
         group: list[int] = []
         live = 0

@@ -23,8 +23,8 @@ _LOOK_EVERY = 0.5  # seconds; other programs use the disk too
 _ROW = 512  # bytes that a row of metadata takes in the journal, the index and its log
 _LARGEST_COMMIT = 64 << 20  # in the index's log
 _RESERVE_STEPS = 8
-_BALLAST = "reserve"
-_BALLAST_SIZE = 1 << 20  # enough to open the index and commit some removals
+_RESERVE_FILE = "reserve"
+_RESERVE_FILE_SIZE = 1 << 20  # enough to open the index and commit some removals
 
 
 def is_full(error: BaseException) -> bool:
@@ -39,8 +39,8 @@ def has_no_room(store: Path) -> bool:
     return bool(disk.f_blocks) and disk.f_bavail * disk.f_frsize < _MARGIN
 
 
-def drop_ballast(store: Path) -> None:
-    (store / _BALLAST).unlink(missing_ok=True)
+def drop_reserve_file(store: Path) -> None:
+    (store / _RESERVE_FILE).unlink(missing_ok=True)
 
 
 class Space:
@@ -116,13 +116,15 @@ class Space:
             if descriptor is not None:
                 os.close(descriptor)
 
-    def leave_ballast(self) -> None:
+    def leave_reserve_file(self) -> None:
         """On a disk that is nearly full, hold enough room for the next mount to be able to delete files."""
         if self.available() < self._reserve_size:
             with contextlib.suppress(OSError):
-                descriptor = os.open(self._store / _BALLAST, os.O_CREAT | os.O_WRONLY | os.O_CLOEXEC, 0o600)
+                descriptor = os.open(
+                    self._store / _RESERVE_FILE, os.O_CREAT | os.O_WRONLY | os.O_CLOEXEC, 0o600
+                )
                 try:
-                    os.posix_fallocate(descriptor, 0, min(_BALLAST_SIZE, self._reserve_size // 2))
+                    os.posix_fallocate(descriptor, 0, min(_RESERVE_FILE_SIZE, self._reserve_size // 2))
                 finally:
                     os.close(descriptor)
 
@@ -134,7 +136,7 @@ class Space:
                 size += (self._store / name).stat().st_size
         return min(size, _LARGEST_COMMIT)
 
-    def insist(self, action: Callable[[], T], relieve: Callable[[], None] = lambda: None) -> T:
+    def retry(self, action: Callable[[], T], relieve: Callable[[], None] = lambda: None) -> T:
         """Run `action`. While the disk is full, try again after `relieve` and with the reserve's room."""
         exhausted = False
         while True:

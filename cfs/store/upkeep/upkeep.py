@@ -13,7 +13,7 @@ from ...text import describe
 from ..blocks.log import Log
 from ..index import Index
 from ..journal.commit import Committer
-from .compaction import PURGE, ROUTINE, THOROUGH, Compactor, Zeal
+from .compaction import PURGE, ROUTINE, THOROUGH, Compactor, Effort
 from .metadata import Metadata
 from .space import Space, is_full
 
@@ -44,7 +44,7 @@ class Upkeep:
         self._stopping = threading.Event()
         self._commit_now = threading.Event()
         self._seal_now = threading.Event()
-        self._tend_now = threading.Event()
+        self._maintain_now = threading.Event()
         self._unprotected = True
         log.on_roll = self._rolled
 
@@ -53,7 +53,7 @@ class Upkeep:
         jobs: list[tuple[Callable[[], object], threading.Event, float | None, float]] = [
             (self._timed_commit, self._commit_now, commit_interval * 0.8, 0),
             (self._log.seal_finished, self._seal_now, None, 0),
-            (self.tend, self._tend_now, None, _REST),
+            (self.maintain, self._maintain_now, None, _REST),
         ]
         self._threads = [
             threading.Thread(target=self._repeat, args=job, name="upkeep", daemon=True) for job in jobs
@@ -63,19 +63,19 @@ class Upkeep:
 
     def stop(self) -> None:
         self._stopping.set()
-        for event in (self._commit_now, self._seal_now, self._tend_now):
+        for event in (self._commit_now, self._seal_now, self._maintain_now):
             event.set()
         for thread in self._threads:
             thread.join()
 
-    def hurry(self) -> None:
+    def request_commit(self) -> None:
         """Ask for a commit without waiting for it."""
         self._commit_now.set()
 
     def changed(self) -> None:
-        self._tend_now.set()
+        self._maintain_now.set()
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Do one round of whatever is due."""
         with self._lock, self._unless_full():
             self._log.seal_finished()
@@ -100,16 +100,16 @@ class Upkeep:
                 self._reclaim(THOROUGH)
                 self._shrink_index()
 
-    def tidy(self, zeal: Zeal = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
+    def compact(self, effort: Effort = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
         """Make the store small, stopping between packs once `enough` says so."""
         with self._lock, self._unless_full():
             self._commit()
             self._metadata.drop_unused_dictionaries(even_fresh=True)
-            if zeal is PURGE or self._metadata.checkpoint_is_due(eager=True):
+            if effort is PURGE or self._metadata.checkpoint_is_due(eager=True):
                 self._metadata.checkpoint()
             # Twice: only once the checkpoint has its second copy does the old journal count as dead.
             for _ in range(2):
-                self._reclaim(zeal, lambda: self._stopping.is_set() or enough())
+                self._reclaim(effort, lambda: self._stopping.is_set() or enough())
                 self._metadata.protect(fully=True)
             self._commit()
             self._index.set_facts(vacuumed=0)  # rows have shrunk in place, so vacuum at the close
@@ -129,7 +129,7 @@ class Upkeep:
         with self._lock:
             return self._metadata.add_dictionary(content)
 
-    def conclude(self) -> None:
+    def close(self) -> None:
         """Leave the packs as an unmounted store has them: sealed, and with two copies of each note."""
         deadline = time.monotonic() + _CLOSING_TIME
         with self._lock:
@@ -157,8 +157,8 @@ class Upkeep:
             self._space.draw_on_reserve()
             log.warning("the backing disk is full, so upkeep has to wait")
 
-    def _reclaim(self, zeal: Zeal, enough: Callable[[], bool] = lambda: False) -> None:
-        for packs in self._compactor.rounds(zeal, self._space.pack_size):
+    def _reclaim(self, effort: Effort, enough: Callable[[], bool] = lambda: False) -> None:
+        for packs in self._compactor.rounds(effort, self._space.pack_size):
             if enough():
                 return
             self._compactor.compact(packs)
@@ -174,7 +174,7 @@ class Upkeep:
     def _rolled(self) -> None:
         self._unprotected = True
         self._seal_now.set()
-        self._tend_now.set()
+        self._maintain_now.set()
 
     def _timed_commit(self) -> None:
         with self._unless_full():

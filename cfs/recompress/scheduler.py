@@ -14,7 +14,7 @@ from ..text import printable
 from .idle import Machine
 from .link import Link
 from .policy import Orders
-from .worker import Outlook, Worker
+from .worker import Estimate, Worker
 
 log = logging.getLogger(__name__)
 
@@ -23,11 +23,11 @@ _WAIT_AT_LEAST = 1.0
 _BUCKETS_AT_ONCE = 64
 
 
-class Dismissed(Exception):
+class Stopped(Exception):
     """The daemon was told to stop, or another process wants the store."""
 
 
-class Shift:
+class Scheduler:
     def __init__(self, link: Link, stop: threading.Event) -> None:
         self._link = link
         self._store = link.store
@@ -48,7 +48,7 @@ class Shift:
         """Do all that is due, pausing whenever the volume or the machine is wanted."""
         hints, changed = self._store.index.hints, 0
         self._activity = "working"
-        visited: set[int] = set()  # so that a file that keeps changing can't put off the tidying for ever
+        visited: set[int] = set()  # so that a file that keeps changing can't put off the compaction for ever
         while due := [row for row in hints.due(time.time(), _BUCKETS_AT_ONCE) if row[0] not in visited]:
             self.pace()
             worker = Worker(self._link, Orders(), pace=self.pace)
@@ -60,7 +60,7 @@ class Shift:
                 self._link.call("commit")
         if changed:
             self.pace()
-            self._link.call("tidy", zeal="idle")
+            self._link.call("compact", effort="idle")
             log.info("recompressed %d blocks of %s", changed, printable(self._store.path))
         scrub_due = self._scrub_due()
         if scrub_due is not None and scrub_due <= time.time():
@@ -98,11 +98,11 @@ class Shift:
 
         self.pace()
         worker.train_for(worker.plan(inodes()))
-        outlook, overtaken = Outlook(), worker.summary.blocks_overtaken
-        worker.run(worker.plan(inodes(), outlook))
+        estimate, overtaken = Estimate(), worker.summary.blocks_overtaken
+        worker.run(worker.plan(inodes(), estimate))
         if worker.summary.blocks_overtaken > overtaken:
-            outlook.due = time.time() + self._config.store.commit_interval
-        self._link.call("settle", bucket=bucket, seen_gain=gain, due=outlook.due, gain=outlook.gain)
+            estimate.due = time.time() + self._config.store.commit_interval
+        self._link.call("settle", bucket=bucket, seen_gain=gain, due=estimate.due, gain=estimate.gain)
 
     def _scrub_due(self) -> float | None:
         interval = self._config.scrub_interval
@@ -124,7 +124,7 @@ class Shift:
             if left <= 0:
                 return
             self._stop.wait(min(left, _LOOK_EVERY) if own else left)
-        raise Dismissed
+        raise Stopped
 
     def _report(self, state: str, reason: str) -> None:
         if (state, reason) != self._reported:
