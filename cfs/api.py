@@ -17,7 +17,7 @@ from typing import IO, Any, cast
 from . import mounts
 from .config import Config
 from .control.service import Service
-from .control.target import open_to_read
+from .control.target import open_store, open_to_read
 from .errors import refusal
 from .store import store as stores
 from .store.model import ROOT, Inode
@@ -53,7 +53,7 @@ class Filesystem:
         self._resources = contextlib.ExitStack()
         if write:
             policy, config = stores.load_policy(path)
-            self._volume = Volume(stores.Store(path, config=config))
+            self._volume = Volume(open_store(path, config=config))
             self._resources.enter_context(Service(self._volume.store, policy, self._volume))
         else:
             self._volume = self._resources.enter_context(Volume(open_to_read(path, Config())))

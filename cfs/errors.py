@@ -19,6 +19,10 @@ class Damaged(OSError):
         super().__init__(errno.EIO, cause)
 
 
+class WouldBlock(Exception):
+    """A call that was told not to wait has changed nothing, and should be made again where it may."""
+
+
 def refusal(code: int) -> OSError:
     """Return the error with which a filesystem refuses a request."""
     return OSError(code, os.strerror(code))

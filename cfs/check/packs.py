@@ -7,8 +7,8 @@ from collections.abc import Callable, Container, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from ..errors import Damaged
+from ..machine import cores
 from ..store.backend.folder import pack_name
-from ..store.blocks.ingest import cores
 from ..store.blocks.packs import Survey
 from ..store.format.records import Record, block_key
 from ..store.index.file import Condition

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..config import Config
+from ..control.target import is_leaving
 from ..errors import Damaged
 from ..store.backend.folder import Folder
 from ..store.format.records import block_key
@@ -37,7 +38,14 @@ def repair(
     """Mend the problems in `report`. Lost ranges keep giving EIO, unless `zero_lost` turns them into holes."""
     outcome = Outcome()
     for rebuild in (report.index_unusable, True):
-        with Store(path, config=config, threads=False, rebuild=rebuild, make_backend=make_backend) as store:
+        with Store(
+            path,
+            config=config,
+            threads=False,
+            rebuild=rebuild,
+            is_leaving=lambda: is_leaving(path),
+            make_backend=make_backend,
+        ) as store:
             outcome.notices += store.index.fact("losses", "").splitlines()
             _restore_packs(store, report)
             is_new = rebuild or store.opened.found in (Condition.MISSING, Condition.CORRUPT)

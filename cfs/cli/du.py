@@ -73,13 +73,13 @@ def run(args: argparse.Namespace) -> int:
 def _locate(path: str) -> Target:
     from .. import mounts
     from ..control import target
-    from ..store.journal import opening
+    from ..store.store import is_store
 
     real = mounts.resolve(path)
-    if mounts.holding(real) or opening.is_store(real):
+    if mounts.holding(real) or is_store(real):
         return target.locate(real)
     for store in real.parents:
-        if os.access(store / "packs", os.R_OK) and opening.is_store(store):
+        if os.access(store / "packs", os.R_OK) and is_store(store):
             return target.Target(store, os.fsencode(real.relative_to(store)))
     os.stat(path)
     name = printable(path)

@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     import math
 
     from ..config import Config
-    from ..store.blocks.ingest import cores
+    from ..machine import cores
     from ..transfer import estimate, source, survey
 
     block_size = common.block_size(args.block_size)

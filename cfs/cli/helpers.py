@@ -37,7 +37,7 @@ def mount() -> int:
 
     from .. import mounts
     from ..fuse import options
-    from ..store.journal.opening import require_store
+    from ..store.store import require_store
     from ..text import describe
 
     try:

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..store.upkeep.statistics import disk_usage
+    from ..machine import disk_usage
     from ..transfer import inward, source
 
     common.require_codec(args.codec)

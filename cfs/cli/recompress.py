@@ -44,10 +44,10 @@ def run(args: argparse.Namespace) -> int:
     import functools
 
     from ..control.target import locate
+    from ..machine import disk_usage
     from ..recompress import link, passes
     from ..recompress.policy import Orders
     from ..recompress.worker import Worker
-    from ..store.upkeep.statistics import disk_usage
 
     common.require_codec(args.codec)
     target = locate(args.target)

@@ -25,11 +25,10 @@ def run(args: argparse.Namespace) -> None:
     from ..config import Config
     from ..control import target
     from ..control.service import NO_DAEMON
-    from ..store.upkeep import statistics
 
     path = target.locate(args.target).store
     with target.open_to_read(path, Config()) as store:
-        report = {"store": printable(path), **dataclasses.asdict(statistics.gather(store))}
+        report = {"store": printable(path), **dataclasses.asdict(store.statistics())}
         report["scrub_problems"] = store.index.fact("scrub_problems")
     try:
         status = control.ask(path, "status")

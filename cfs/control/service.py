@@ -13,15 +13,13 @@ from xxhash import xxh3_64_hexdigest
 
 from .. import control
 from ..errors import CfsError
-from ..store.blocks.blocks import FAST_CODECS
 from ..store.format.records import Record
-from ..store.model import BlockRef, Kind
+from ..store.model import FAST_CODECS, IDLE, PURGE, THOROUGH, BlockRef, Kind
 from ..store.store import Store
-from ..store.upkeep import compaction
 from ..text import describe
 from ..volume import Volume
 
-_EFFORTS = {"idle": compaction.IDLE, "thorough": compaction.THOROUGH, "purge": compaction.PURGE}
+_EFFORTS = {"idle": IDLE, "thorough": THOROUGH, "purge": PURGE}
 NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
 _STARTING = {"state": "waiting", "pid": None, "reason": "it is about to start"}
 _FACTS = {"trained_after", "scrubbed_at", "scrub_problems"}
@@ -185,4 +183,4 @@ class Service:
 
     def _do_compact(self, effort: str) -> None:
         self._do_commit()
-        self._store.upkeep.compact(_EFFORTS[effort], self.wanted.is_set if self._yields else lambda: False)
+        self._store.compact(_EFFORTS[effort], self.wanted.is_set if self._yields else lambda: False)

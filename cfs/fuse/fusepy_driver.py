@@ -61,7 +61,7 @@ def serve(volume: Volume, point: Path, options: list[str], ready: Callable[[], N
             while not stopping.wait(volume.store.config.store.commit_interval * 0.8):
                 if volume.handles.writers:  # only writes through a mapping wait in the kernel
                     kernel.write_back(point)
-                    volume.store.upkeep.request_commit()
+                    volume.store.request_commit()
             if volume.handles.writers:
                 kernel.write_back(point)
         finally:

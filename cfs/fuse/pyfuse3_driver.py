@@ -46,7 +46,7 @@ def serve(volume: Volume, point: Path, options: list[str], ready: Callable[[], N
         while not stopping.wait(volume.store.config.store.commit_interval * 0.8):
             if volume.handles.writers:
                 kernel.write_back(point)
-                volume.store.upkeep.request_commit()
+                volume.store.request_commit()
         if loop.device >= 0:
             kernel.write_back(point)
             deadline = time.monotonic() + _DRAIN_LIMIT

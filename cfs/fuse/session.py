@@ -14,10 +14,10 @@ from pathlib import Path
 from .. import config as configuration
 from .. import mounts
 from ..control.service import Service
+from ..control.target import open_store
 from ..errors import CfsError
 from ..recompress.supervisor import Supervisor
-from ..store.journal import opening
-from ..store.store import Mode, Store, create, load_policy
+from ..store.store import Mode, create, is_vacant, load_policy, require_store
 from ..text import printable
 from ..volume import Volume
 from . import drivers, unmount
@@ -49,8 +49,8 @@ def prepare(store: Path, point: Path, options: Options) -> drivers.Serve:
         )
     if point.exists() and not point.is_dir():
         raise CfsError(f"{printable(point)} is not a folder, so nothing can be mounted on it")
-    if options.read_only or store.is_file() or not opening.is_vacant(store):
-        opening.require_store(store)
+    if options.read_only or store.is_file() or not is_vacant(store):
+        require_store(store)
     else:
         create(store, config=options.config or "default")
     point.mkdir(parents=True, exist_ok=True)
@@ -62,7 +62,7 @@ def run(store: Path, point: Path, options: Options, serve: drivers.Serve, ready:
     _tune_process()
     policy, config = load_policy(store, options.config)
     with contextlib.ExitStack() as stack:
-        opened = Store(store, Mode.READ if options.read_only else Mode.WRITE, config)
+        opened = open_store(store, Mode.READ if options.read_only else Mode.WRITE, config)
         volume = Volume(opened, atime="noatime" not in options.flags)
         service = stack.enter_context(Service(opened, policy, volume, point))
         service.expects_daemon = options.recompress and not options.read_only

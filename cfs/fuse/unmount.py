@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .. import control, mounts
 from ..errors import CfsError
-from ..store.backend.lock import wait_until_free
+from ..store.store import wait_until_free
 from ..text import printable
 from .drivers import fusermount
 

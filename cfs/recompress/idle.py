@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..config import IdleConfig
-from ..store.blocks.ingest import cores
+from ..machine import cores
 
 _RESOURCES = ("cpu", "memory", "io")
 

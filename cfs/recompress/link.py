@@ -11,6 +11,7 @@ from typing import Any
 from .. import config as configuration
 from .. import control
 from ..control.service import Service
+from ..control.target import open_store
 from ..store.store import Mode, Store, StrPath, load_policy
 
 
@@ -46,7 +47,7 @@ def to_mount(path: Path, config_source: StrPath | None = None) -> Iterator[Link]
 def as_writer(path: Path, config_source: StrPath | None = None, yields: bool = False) -> Iterator[Link]:
     """With `yields`, don't wait for the store, and tell whoever else wants it that it will soon be free."""
     policy, config = load_policy(path, config_source)
-    store = Store(path, config=config, wait=not yields)
+    store = open_store(path, config=config, wait=not yields)
     with Service(store, policy, yields=yields) as service:
         yield in_process(store, service)
 
@@ -64,7 +65,7 @@ def to_read(path: Path, config_source: StrPath | None = None) -> Iterator[Link]:
         with to_mount(path, config_source) as mount:
             yield mount
     else:
-        with Store(path, Mode.READ, load_policy(path, config_source)[1]) as store:
+        with open_store(path, Mode.READ, load_policy(path, config_source)[1]) as store:
             yield in_process(store)
 
 

@@ -10,11 +10,9 @@ from typing import NamedTuple
 from .. import codecs
 from ..config import Config
 from ..config.policy import NEVER
-from ..store.blocks.blocks import FAST_CODECS
 from ..store.index import Index
-from ..store.index.hints import FileBlock
 from ..store.index.paths import Paths
-from ..store.model import POLICY_XATTR, ROOT, BlockRef, Inode
+from ..store.model import FAST_CODECS, POLICY_XATTR, ROOT, BlockRef, FileBlock, Inode
 
 _FIRST_PAPER_ID = 32
 _RANKS = {"raw": 0, "lzss": 1, "lzss-max": 2, "lzh": 3, "ppm": 5, "mix": 6}

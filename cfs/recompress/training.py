@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from .. import codecs
 from ..codecs.training import train
 from ..config import DictionaryConfig
-from ..store.blocks.ingest import cores
+from ..machine import cores
 
 SAMPLED_BLOCKS = 4000
 SAMPLED_BYTES = 16 << 20

@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 from .. import codecs
 from ..errors import Damaged
-from ..store.blocks.ingest import cores
+from ..machine import cores
 from ..store.format.records import HEADER_SIZE, Record
-from ..store.index.hints import FileBlock
-from ..store.model import Inode
+from ..store.model import FileBlock, Inode
 from . import training
 from .encoder import Encoded, Encoder, WrongEncoding
 from .link import Link

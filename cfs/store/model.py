@@ -7,6 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from xxhash import xxh3_64_intdigest
+
+from .. import codecs
+
+FAST_CODECS = frozenset({codecs.RAW, *(codecs.spec_of(name).id for name in ("lzss", "lzss-max", "lzh"))})
+"""These decode a block in about the time of a thread hop."""
+
+RECORD_HEADER_SIZE = 32
+
 ROOT = 1
 HOLE = 0
 """In place of a block's key: all zeros, stored nowhere."""
@@ -16,6 +25,11 @@ INCOMPLETE = 1 << 16
 """A flag beside an inode's mode: part of its block list is lost, so its holes are not known to be zeros."""
 POLICY_XATTR = b"user.cfs.codec"
 """Pins the codec of a file, or of all that is below a folder."""
+
+
+def name_position(name: bytes) -> int:
+    """Return where a name comes in its directory's listing. Positions 1 and 2 are for `.` and `..`."""
+    return max(3, xxh3_64_intdigest(name) >> 2)
 
 
 class Kind(enum.IntEnum):
@@ -42,6 +56,8 @@ class Inode(NamedTuple):
     edits: int = 0
     """How many commits changed its blocks. A jump shows that a journal entry is missing."""
     target: bytes = b""
+    btime: int = 0
+    """When it was made, or 0 if that is not known."""
 
 
 class BlockRef(NamedTuple):
@@ -110,3 +126,70 @@ class Placements:
     notes: list[Note] = field(default_factory=list)
     packs: dict[int, PackState] = field(default_factory=dict)
     end: Position | None = None
+
+
+class Usage(NamedTuple):
+    ino: int
+    last: float
+    since: float
+    reads: int
+    """How many there were from `since` to `last`."""
+
+
+class FileBlock(NamedTuple):
+    number: int
+    ref: BlockRef
+    tried: int
+    """A bit for each attempt that was in vain."""
+
+
+class Effort(NamedTuple):
+    """When a pack is worth compacting."""
+
+    dead_share: float
+    dead_bytes: int
+    tiny_packs: int
+    """How many tiny packs it takes to merge them. Each mount that writes leaves up to two."""
+
+
+ROUTINE = Effort(0.35, 256 << 10, 16)
+"""Copies at most two bytes for each that it frees, and leaves most packs as a backup has them."""
+IDLE = Effort(0.10, 16 << 10, 8)
+THOROUGH = Effort(0.02, 8 << 10, 3)
+PURGE = Effort(0.0, 1, 3)
+"""Leaves no dead byte anywhere."""
+
+
+@dataclass(frozen=True)
+class CodecShare:
+    blocks: int
+    logical_bytes: int
+    stored_bytes: int
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The field names are the keys of `cfs stats --json`."""
+
+    format_version: int
+    block_size: int
+    files: int
+    directories: int
+    logical_bytes: int
+    stored_bytes: int
+    ratio: float
+    codecs: dict[str, CodecShare]
+    shared_bytes: int
+    reclaimable_bytes: int
+    packs: int
+    dictionaries: int
+    space: dict[str, int]
+    metadata_bytes_per_file: float
+
+
+class Room(NamedTuple):
+    used: int
+    """Bytes that the store takes."""
+    free: int
+    """Bytes that the backing disk still has for it."""
+    inodes: int

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import enum
+import errno
 import os
 import sqlite3
 import stat
@@ -15,25 +16,47 @@ from pathlib import Path
 from .. import config as configuration
 from .. import mounts
 from ..config import Config
-from ..errors import CfsError
+from ..errors import CfsError, WouldBlock, refusal
 from ..text import printable
 from .backend.folder import Folder, sync_path
-from .backend.lock import Lock
+from .backend.lock import Lock, wait_until_free
 from .blocks.blocks import Blocks
 from .blocks.ingest import Ingest
 from .blocks.log import Log
 from .format import changes as journal
 from .format.records import Framing, Identity
 from .index import file
+from .index.tree import Tree
 from .journal import opening
 from .journal.catalog import Catalog
 from .journal.commit import Committer
-from .model import ROOT, Changes, Inode, Kind
+from .journal.opening import is_store, is_vacant, require_store
+from .model import ROOT, THOROUGH, Changes, Effort, Inode, Kind, Room, Statistics
+from .upkeep import statistics
 from .upkeep.compaction import Compactor
 from .upkeep.metadata import Metadata
-from .upkeep.space import Space, drop_reserve_file, has_no_room
+from .upkeep.space import Space, drop_reserve_file, has_no_room, is_full
 from .upkeep.upkeep import Upkeep
 
+__all__ = [
+    "BLOCK_SIZES",
+    "CONFIG_NAME",
+    "DEFAULT_BLOCK_SIZE",
+    "Catalog",
+    "Mode",
+    "Store",
+    "StrPath",
+    "Tree",
+    "create",
+    "is_full",
+    "is_store",
+    "is_vacant",
+    "load_policy",
+    "require_store",
+    "wait_until_free",
+]
+
+_COMMIT_AT_WEIGHT = 20_000  # rows; bounds the memory of a draft and the length of its commit
 BLOCK_SIZES = [1 << bits for bits in range(12, 23)]
 DEFAULT_BLOCK_SIZE = 128 << 10
 CONFIG_NAME = "config.yaml"
@@ -112,6 +135,7 @@ class Store:
         threads: bool = True,
         rebuild: bool = False,
         wait: bool = True,
+        is_leaving: Callable[[], bool] = lambda: False,
         make_backend: Callable[[Path], Folder] = Folder,
     ) -> None:
         self.path = mounts.resolve(path)
@@ -123,7 +147,9 @@ class Store:
         self.config = config or load_policy(self.path)[1]
         with contextlib.ExitStack() as stack:
             if mode is not Mode.FOLLOW:
-                stack.callback(Lock(self.path, exclusive=self.writable, wait=wait).release)
+                stack.callback(
+                    Lock(self.path, exclusive=self.writable, wait=wait, is_leaving=is_leaving).release
+                )
             self._last = stack.enter_context(contextlib.ExitStack())
             if self.writable:
                 drop_reserve_file(self.path)
@@ -159,6 +185,71 @@ class Store:
         """Return once every change so far is on the disk."""
         if self.writable and self.committer.commit():
             self.upkeep.changed()
+
+    def sync(self) -> None:
+        """Return once every change so far would survive a power cut."""
+        self.commit()
+
+    def request_commit(self) -> None:
+        """Ask for a commit without waiting for it."""
+        self.upkeep.request_commit()
+
+    @property
+    def is_failed(self) -> bool:
+        """Whether the disk has failed, so that no more changes are taken."""
+        return bool(self.log.failure)
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether the last writer was turned away for lack of room."""
+        return self.space.tight
+
+    def begin_change(self) -> None:
+        """Raise unless the volume can be changed. A change that frees space needs only this."""
+        if not self.writable:
+            raise refusal(errno.EROFS)
+        self.log.check()
+        if self.space.tight or self.catalog.draft.weight > _COMMIT_AT_WEIGHT:
+            self.request_commit()
+
+    def admit(self, size: int, wait: bool, buffered: int = 0) -> None:
+        """Raise unless `size` more bytes may be stored. Call it without the lock."""
+        self.begin_change()
+        swamped = self.catalog.draft.weight > 4 * _COMMIT_AT_WEIGHT
+        if not swamped and self.space.admit(size, self.ingest.unwritten + buffered):
+            return
+        if not wait:
+            raise WouldBlock
+        if swamped:
+            self.commit()
+        if not self.space.admit(size, self.ingest.unwritten + buffered):
+            self.upkeep.make_room()
+            if not self.space.admit(size, self.ingest.unwritten):
+                raise refusal(errno.ENOSPC)
+
+    def room(self) -> Room:
+        used = sum(pack.size for pack in self.index.layout.packs()) + self.index.audit.table_bytes()[0]
+        if self.writable:
+            free = self.space.available()
+        else:
+            disk = os.statvfs(self.path)
+            free = disk.f_bavail * disk.f_frsize
+        return Room(used, free, self.index.fact("inodes"))
+
+    def tree(self) -> Tree:
+        """Return the files and folders as of the last commit, to read."""
+        return self.index.tree
+
+    def statistics(self) -> Statistics:
+        return statistics.gather(self.path, self.packs.identity, self.index)
+
+    def maintain(self) -> None:
+        """Do one round of the upkeep that is due."""
+        self.upkeep.maintain()
+
+    def compact(self, effort: Effort = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
+        """Make the store small, stopping between packs once `enough` says so."""
+        self.upkeep.compact(effort, enough)
 
     def close(self) -> None:
         """Commit, seal and let go. If the commit fails, this raises, having let go all the same."""

@@ -17,10 +17,9 @@ from typing import NamedTuple
 
 from .. import codecs
 from ..config import Config
+from ..machine import cores
 from ..recompress.training import train_one
-from ..store.blocks.blocks import FAST_CODECS
-from ..store.blocks.ingest import cores
-from ..store.format.records import HEADER_SIZE
+from ..store.model import FAST_CODECS, RECORD_HEADER_SIZE
 from . import sampling
 from .survey import Part, Survey
 
@@ -95,14 +94,14 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
     copying = _WORK_TO_START + survey.names * _WORK_A_NAME + size * _WORK_A_BYTE
     tiers = {}
     for name, result in results.items():
-        seconds, records = copying, count * HEADER_SIZE + _total(blocks) + _UNTIDY_PACKS * bool(blocks)
+        seconds, records = copying, count * RECORD_HEADER_SIZE + _total(blocks) + _UNTIDY_PACKS * bool(blocks)
         if name != "lzss":
             # A block stays as it is unless it gains enough.
             kept = [
                 new if new.length < old.length * (1 - config.min_gain) else old
                 for old, new in zip(blocks, result, strict=True)
             ]
-            records = count * HEADER_SIZE + _total(kept) + price
+            records = count * RECORD_HEADER_SIZE + _total(kept) + price
             training = sum(min(size, most) * work for most, work in _TRAINING_WORK)
             encoding = sum(block.weight * block.seconds for block in result)
             seconds += count * _WORK_A_SWAP + (training + encoding) / cores()

@@ -16,7 +16,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 from ..errors import refusal
-from ..store.blocks.ingest import cores
+from ..machine import cores
 from ..store.model import Inode
 from ..store.store import Mode, Store
 from ..text import printable
@@ -50,7 +50,7 @@ class Exporter:
     ) -> None:
         """`progress` is told of bytes gone through, and may raise."""
         self._store = store
-        self._tree = store.index.tree
+        self._tree = store.tree()
         self._report = report
         self._progress = progress
         self._overwrite = overwrite

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..errors import Damaged
-from ..store.blocks.blocks import FAST_CODECS
-from ..store.model import INCOMPLETE, BlockRef, Inode
+from ..store.model import FAST_CODECS, INCOMPLETE, BlockRef, Inode
 from ..store.store import Store
 from . import destination
 

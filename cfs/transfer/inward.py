@@ -6,11 +6,18 @@ from pathlib import Path
 
 from .. import mounts
 from ..control.service import Service
+from ..control.target import open_store
 from ..errors import CfsError
-from ..store.blocks.ingest import cores
-from ..store.journal import opening
-from ..store.store import DEFAULT_BLOCK_SIZE, Store, StrPath, create, load_policy
-from ..store.upkeep.space import is_full
+from ..machine import cores
+from ..store.store import (
+    DEFAULT_BLOCK_SIZE,
+    StrPath,
+    create,
+    is_full,
+    is_store,
+    is_vacant,
+    load_policy,
+)
 from ..text import printable
 from ..volume import Volume
 from . import interrupts
@@ -22,18 +29,18 @@ from .tiering import Tiering
 def prepare(top: Path, name: StrPath, block_size: int | None, config: StrPath | None) -> Path:
     """Return the path of a store that can take `top`, making it if there is none."""
     path, shown = mounts.resolve(name), printable(name)
-    if path.is_relative_to(top) or (top.is_relative_to(path) and opening.is_store(path)):
+    if path.is_relative_to(top) or (top.is_relative_to(path) and is_store(path)):
         raise CfsError(f"{shown} and {printable(top)} lie one in the other; put the store somewhere else")
     if mount := mounts.at(path) or mounts.of(path):
         point = printable(mount.point)
         raise CfsError(
             f"{printable(mount.store)} is mounted; copy into {point}, or first: cfs umount {point}"
         )
-    if opening.is_store(path):
+    if is_store(path):
         # The same command must be able to go on after a stop, so only a flag that disagrees is a mistake.
         if config and load_policy(path, config)[1] != load_policy(path)[1]:
             raise CfsError(f"{shown} has another policy; leave out --config, or edit its config.yaml")
-    elif path.is_dir() and not opening.is_vacant(path):
+    elif path.is_dir() and not is_vacant(path):
         raise CfsError(f"{shown} holds files but is not a store; give a new or empty folder as STORE")
     else:
         create(path, block_size or DEFAULT_BLOCK_SIZE, config or "default")
@@ -53,7 +60,7 @@ def import_tree(
     """Copy what `top` holds into the root of the store at `path`. After Ctrl-C, what was done is kept."""
     report = Report()
     policy, config = load_policy(path)
-    volume = Volume(store := Store(path, config=config), atime=False)
+    volume = Volume(store := open_store(path, config=config), atime=False)
     with interrupts.deferred() as check, Service(store, policy, volume):
         if block_size not in (None, store.block_size):
             raise CfsError(

@@ -54,10 +54,10 @@ class Tiering:
         if not self._trained and self._codec.takes_dictionary and store.config.dictionaries.enabled:
             self._train()
         worker = self._worker()
-        worker.run(worker.plan(filter(None, map(store.index.tree.inode, sorted(self._waiting)))))
+        worker.run(worker.plan(filter(None, map(store.tree().inode, sorted(self._waiting)))))
         self._waiting, self._waiting_bytes = set(), 0
         store.commit()
-        store.upkeep.maintain()
+        store.maintain()
 
     def _train(self) -> None:
         """Train on the whole source: what has come in so far may be nothing like the rest."""

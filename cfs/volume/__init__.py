@@ -6,12 +6,11 @@ method, and a refusal is an OSError with the errno that ext4 would give.
 
 from __future__ import annotations
 
-import os
 from typing import NamedTuple
 
+from ..errors import WouldBlock
 from ..store.store import Store
 from .attributes import Attributes
-from .cache import WouldBlock
 from .data import Data
 from .handles import Handles
 from .names import NAME_MAX, Names, Owner
@@ -64,21 +63,14 @@ class Volume:
 
     def fsync(self) -> None:
         """Make every change to the volume durable. There is one journal, so one file can't go alone."""
-        self.store.commit()
+        self.store.sync()
 
     def capacity(self) -> Capacity:
         """What is used is what the store takes; what is free is what the backing disk has for it."""
-        index = self.store.index
-        used = -(-(sum(pack.size for pack in index.layout.packs()) + index.audit.table_bytes()[0]) // _UNIT)
-        if self.store.writable:
-            free = self.store.space.available() // _UNIT
-        else:
-            disk = os.statvfs(self.store.path)
-            free = disk.f_bavail * disk.f_frsize // _UNIT
+        room = self.store.room()
+        used, free = -(-room.used // _UNIT), room.free // _UNIT
         spare = free * _UNIT // _BYTES_AN_INODE
-        return Capacity(
-            _UNIT, _UNIT, used + free, free, free, index.fact("inodes") + spare, spare, spare, NAME_MAX
-        )
+        return Capacity(_UNIT, _UNIT, used + free, free, free, room.inodes + spare, spare, spare, NAME_MAX)
 
     def close(self) -> None:
         self.data.stop()

@@ -11,17 +11,14 @@ from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ..codecs import Bytes
-from ..store.blocks.blocks import FAST_CODECS, Blocks
-from ..store.blocks.ingest import cores
-from ..store.model import BlockRef
+from ..errors import WouldBlock
+from ..machine import cores
+from ..store.blocks.blocks import Blocks
+from ..store.model import FAST_CODECS, BlockRef
 
 _ENTRY_OVERHEAD = 400  # bytes of bookkeeping for a cached block
 _SPAN = 1 << 20  # bytes of fast blocks that are decoded ahead together: the kernel's largest read
 _SPENT_KEPT = 2  # spans that stay after their end is read, since requests come a little out of order
-
-
-class WouldBlock(Exception):
-    """A call that was told not to wait has changed nothing, and should be made again where it may."""
 
 
 class _Span:

@@ -8,11 +8,11 @@ import time
 from collections.abc import Callable
 
 from ..codecs import Bytes
-from ..errors import Damaged, refusal
+from ..errors import Damaged, WouldBlock, refusal
 from ..store.blocks.ingest import Incoming
 from ..store.journal.catalog import Extent
 from ..store.model import HOLE, INCOMPLETE, Inode
-from .cache import BlockCache, WouldBlock
+from .cache import BlockCache
 from .readahead import Readahead
 from .state import State
 from .usage import Usage

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .. import codecs
-from ..store.model import INCOMPLETE, NOWHERE, BlockRef, Inode
+from ..store.model import INCOMPLETE, NOWHERE, BlockRef, CodecShare, Inode
 from ..store.store import Store
-from ..store.upkeep.statistics import CodecShare
 from .walk import Place, Walk
 
 HOLE_NAME, LOST_NAME = "hole", "lost"

@@ -68,5 +68,5 @@ class Handles:
         self._orphans.discard(ino)
         self._data.discard(ino)
         self._state.catalog.remove(ino)
-        if self._state.store.space.tight:
-            self._state.store.upkeep.request_commit()
+        if self._state.store.is_tight:
+            self._state.store.request_commit()

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import errno
 import time
 
-from ..errors import refusal
 from ..store.store import Store
-from .cache import WouldBlock
 
-_COMMIT_AT_WEIGHT = 20_000  # rows; bounds the memory of a draft and the length of its commit
 METADATA_ROOM = 512  # bytes that a new name or inode is taken to need
 
 
@@ -20,29 +16,21 @@ class State:
         self.lock = store.lock
         self.last_used = time.monotonic()
         """When a file was last opened, read or changed."""
+        self._latest = 0
+
+    def now(self) -> int:
+        """Return the time to stamp a change with, under the lock. It never goes back, even if the clock does."""
+        now = time.time_ns()
+        if now > self._latest:
+            self._latest = now
+        return self._latest
 
     def begin_change(self) -> None:
         """Raise unless the volume can be changed. A change that frees space needs only this."""
-        store = self.store
-        if not store.writable:
-            raise refusal(errno.EROFS)
-        store.log.check()
         self.last_used = time.monotonic()
-        if store.space.tight or self.catalog.draft.weight > _COMMIT_AT_WEIGHT:
-            store.upkeep.request_commit()
+        self.store.begin_change()
 
     def begin_growth(self, size: int, wait: bool, buffered: int = 0) -> None:
         """Raise unless `size` more bytes may be stored. Call it without the lock."""
-        self.begin_change()
-        store = self.store
-        swamped = self.catalog.draft.weight > 4 * _COMMIT_AT_WEIGHT
-        if not swamped and store.space.admit(size, store.ingest.unwritten + buffered):
-            return
-        if not wait:
-            raise WouldBlock
-        if swamped:
-            store.commit()
-        if not store.space.admit(size, store.ingest.unwritten + buffered):
-            store.upkeep.make_room()
-            if not store.space.admit(size, store.ingest.unwritten):
-                raise refusal(errno.ENOSPC)
+        self.last_used = time.monotonic()
+        self.store.admit(size, wait, buffered)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 
-from ..store.index import hints
+from ..store import model
 from ..store.model import Inode
 from .state import State
 
@@ -30,7 +30,7 @@ class Usage:
     def read(self, inode: Inode) -> None:
         self._note(inode, counts=False)
         store = self._store
-        if self._atime and store.writable and not store.log.failure and not store.space.tight:
+        if self._atime and store.writable and not store.is_failed and not store.is_tight:
             now = time.time_ns()
             # As relatime does, but a change that is dated in the future doesn't make every read a write.
             changed = max(inode.ctime, inode.mtime if inode.mtime <= now else 0)
@@ -49,4 +49,4 @@ class Usage:
             self._counted.clear()
         usages = self._store.catalog.draft.usage
         old = usages.get(ino)
-        usages[ino] = hints.Usage(ino, now, old.since if old else now, (old.reads if old else 0) + counts)
+        usages[ino] = model.Usage(ino, now, old.since if old else now, (old.reads if old else 0) + counts)

@@ -10,9 +10,8 @@ import pytest
 from cfs.check.repair import repair
 from cfs.check.verify import check
 from cfs.store.index import file, tree
-from cfs.store.model import ROOT, Kind
+from cfs.store.model import PURGE, ROOT, Kind
 from cfs.store.store import Mode, Store, create
-from cfs.store.upkeep.compaction import PURGE
 
 from ..store.stores import (
     BLOCK,
@@ -51,7 +50,7 @@ def make_stale(store):
     old = (store / "index.db").read_bytes()
     with open_volume(store) as volume:
         put(volume, "later", b"later")
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     sound = fingerprint(store)
     (store / "index.db").write_bytes(old)
     return sound
@@ -161,7 +160,7 @@ def test_files_of_a_lost_folder_and_of_a_lost_commit_turn_up_in_lost_and_found(s
     assert "metadata" in kinds(store)
     assert any("lost+found" in notice for notice in mend(store).notices)
     with open_volume(store) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     (store / "index.db").unlink()
     tree = tree_at(store)
     assert tree[b"old"].blocks == [b"old"]
@@ -188,7 +187,7 @@ def test_file_with_a_lost_change_is_never_a_mix_of_versions_nor_zeros_unless_ask
 def test_losing_any_part_of_a_checkpoint_gives_no_wrong_byte(filled, expected, monkeypatch):
     monkeypatch.setattr(tree, "_PART_ROWS", 16)
     with open_volume(filled) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
         parts = {note.part for note in volume.store.index.layout.notes(Kind.CHECKPOINT)}
     assert len(parts) > 4
     for part in parts:

@@ -13,8 +13,7 @@ from cfs.recompress import link, passes
 from cfs.recompress.policy import Orders
 from cfs.recompress.worker import Worker
 from cfs.store.backend.folder import Folder
-from cfs.store.model import Kind
-from cfs.store.upkeep.compaction import PURGE
+from cfs.store.model import PURGE, Kind
 from tools.faulting.workload import read_tree
 
 from ..store.stores import (
@@ -150,7 +149,7 @@ def test_damage_past_parity_costs_only_its_blocks_and_a_backup_mends_it(filled, 
 def test_losing_any_one_pack_and_the_index_keeps_the_whole_tree(filled, expected, with_checkpoint):
     if with_checkpoint:
         with open_volume(filled) as volume:
-            volume.store.upkeep.compact(PURGE)
+            volume.store.compact(PURGE)
     for pack in packs(filled):
         store = copy_of(filled)
         (store / "packs" / pack.name).unlink()
@@ -167,7 +166,7 @@ def test_pack_that_is_put_back_is_used_again(filled, expected, original, between
     mend(filled) if between == "repair" else open_volume(filled).close()
     shutil.copy(original[0] / "packs" / pack.name, pack)
     with open_volume(filled) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     assert tree_at(filled) == expected and not kinds(filled)
 
 
@@ -178,18 +177,18 @@ def test_compaction_takes_up_lost_blocks_from_a_restored_pack(filled, expected, 
     open_volume(filled).close()
     shutil.copy(original[0] / "packs" / pack.name, pack)
     with open_volume(filled) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     mend(filled)
     assert tree_at(filled) == expected
 
 
 def test_older_packs_beside_a_newer_index_are_not_compacted_away(filled, expected, original):
     with open_volume(filled) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     shutil.rmtree(filled / "packs")
     shutil.copytree(original[0] / "packs", filled / "packs")
     with open_volume(filled) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     mend(filled)
     assert tree_at(filled) == expected and not kinds(filled)
 
@@ -215,7 +214,7 @@ def test_repair_falls_back_on_a_record_from_before_recompression(filled, expecte
 def test_lost_dictionary_costs_its_blocks_until_they_are_written_again(filled, expected):
     recompress_with_dictionary(filled)
     with open_volume(filled) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     destroy_notes(filled, Kind.DICTIONARY)
     tree = tree_at(filled)
     assert_right_or_unreadable(tree, expected)

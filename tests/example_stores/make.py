@@ -105,7 +105,7 @@ def main():
     with open_volume(folder / "store") as volume:
         maker = Maker(volume)
         maker.checkpointed_part()
-        volume.store.upkeep.compact()
+        volume.store.compact()
         maker.journalled_part()
     lines = [f" {json.dumps(path)}: {json.dumps(entry)}" for path, entry in maker.expected.items()]
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

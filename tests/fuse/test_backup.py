@@ -40,7 +40,7 @@ def test_copy_of_an_open_store_holds_what_was_synced(store, tmp_path, compacted)
             put(volume, "f", text(90_000, seed))
             volume.fsync()
             if compacted:
-                volume.store.upkeep.compact()
+                volume.store.compact()
             back_up(tmp_path)
     with open_volume(tmp_path / "backup") as volume:
         assert get(volume, "f") == text(90_000, 1)

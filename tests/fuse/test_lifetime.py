@@ -12,8 +12,8 @@ import sys
 import pytest
 
 from cfs import control, mounts
+from cfs.machine import disk_usage
 from cfs.store.store import Mode
-from cfs.store.upkeep.statistics import disk_usage
 
 from ..support import CFS, cfs, environment, get, noise, open_volume, text, wait_until
 from ..volume.sides import refused

@@ -1,6 +1,6 @@
 import subprocess
 
-from cfs.store.upkeep.statistics import disk_usage
+from cfs.machine import disk_usage
 
 from ..support import PROJECT, cfs
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from cfs import control
-from cfs.store.upkeep.statistics import disk_usage
+from cfs.machine import disk_usage
 
 from ..support import CFS, cfs, cfs_json, environment, get, open_volume, put, text, wait_until
 

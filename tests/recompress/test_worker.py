@@ -2,7 +2,7 @@ import pytest
 
 from cfs import codecs
 from cfs.check.verify import verify
-from cfs.store.upkeep.statistics import disk_usage
+from cfs.machine import disk_usage
 
 from ..support import get, put, text
 
@@ -92,7 +92,7 @@ def test_block_that_compaction_moves_after_it_was_planned_is_still_recompressed(
     worker = b.worker(now=True)
     jobs = list(worker.plan([b.inode("f")]))
     b.volume.names.unlink(1, b"doomed")
-    b.store.upkeep.compact()
+    b.store.compact()
     assert b.refs("f")[0].pack != jobs[0].block.ref.pack
     worker.run(jobs)
     assert b.codecs("f") == {"lzh"}

@@ -3,9 +3,8 @@ import pytest
 from cfs import codecs, config
 from cfs.store.blocks.blocks import Blocks
 from cfs.store.format.records import HEADER_SIZE, PACK_HEADER_SIZE
-from cfs.store.model import HOLE, ROOT
+from cfs.store.model import HOLE, PURGE, ROOT
 from cfs.store.store import Store
-from cfs.store.upkeep.compaction import PURGE
 
 from ..support import get, noise, put, text
 from .stores import BLOCK, block_ref, destroy, kinds, open_volume, pack_path, packs, ref_of, tree_at
@@ -23,7 +22,7 @@ def test_equal_blocks_are_stored_once_and_outlive_one_of_their_files(store):
         put(volume, "b", data)
         assert stored_blocks(volume) == 1
         volume.names.unlink(ROOT, b"a")
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     with open_volume(store) as volume:
         assert get(volume, "b") == data
 

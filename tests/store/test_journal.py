@@ -19,7 +19,7 @@ def table(keys, values):
     return st.dictionaries(INOS, st.dictionaries(keys, values, min_size=1, max_size=3), max_size=3)
 
 
-INODES = st.lists(st.builds(Inode, INOS, *[NUMBERS] * 11, STRINGS), max_size=3)
+INODES = st.lists(st.builds(Inode, INOS, *[NUMBERS] * 11, STRINGS, st.just(0)), max_size=3)
 CHANGES = st.builds(
     Changes,
     INOS,

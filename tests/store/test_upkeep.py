@@ -3,9 +3,8 @@ import pytest
 from cfs import codecs
 from cfs.config import Config, StoreConfig
 from cfs.store.blocks import notes
-from cfs.store.model import ROOT, Kind
+from cfs.store.model import PURGE, ROOT, Kind
 from cfs.store.store import Mode, Store
-from cfs.store.upkeep.compaction import PURGE
 from cfs.volume import Volume
 
 from ..support import get, noise, put, wait_until
@@ -20,7 +19,7 @@ def test_compaction_gives_space_back_and_keeps_what_lives(store):
         for n in range(40):
             if n % 4:
                 volume.names.unlink(ROOT, b"%d" % n)
-        volume.store.upkeep.compact()
+        volume.store.compact()
     assert sum(pack.stat().st_size for pack in packs(store)) < 150_000
     assert not kinds(store)
     (store / "index.db").unlink()
@@ -34,7 +33,7 @@ def test_purge_leaves_no_trace_of_a_deleted_file(store):
         put(volume, "secret", secret)
         volume.fsync()
         volume.names.unlink(ROOT, b"secret")
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     assert not any(secret in pack.read_bytes() for pack in packs(store))
 
 
@@ -44,7 +43,7 @@ def test_compaction_leaves_a_damaged_pack_alone(store):
     destroy(store, ref)
     before = pack_path(store, ref.pack).read_bytes()
     with open_volume(store) as volume:
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     assert pack_path(store, ref.pack).read_bytes() == before
 
 
@@ -61,7 +60,7 @@ def test_checkpoint_replaces_the_journal(store):
     with open_volume(store) as volume:
         volume.store.upkeep.checkpoint()
         assert not volume.store.index.layout.notes(Kind.JOURNAL)
-        volume.store.upkeep.compact(PURGE)
+        volume.store.compact(PURGE)
     (store / "index.db").unlink()
     assert tree_at(store) == expected
 
@@ -70,11 +69,11 @@ def test_checkpoint_comes_unasked_once_the_journal_is_long(store):
     with open_volume(store) as volume:
         ino = put(volume, "a", b"")
         for n in range(6):
-            volume.store.upkeep.maintain()
+            volume.store.maintain()
             assert not volume.store.index.layout.notes(Kind.CHECKPOINT)
             volume.attributes.set_xattr(ino, b"user.a", noise(48_000, n))
             volume.fsync()
-        volume.store.upkeep.maintain()
+        volume.store.maintain()
         assert volume.store.index.layout.notes(Kind.CHECKPOINT)
 
 
@@ -120,10 +119,10 @@ def test_blocks_written_during_a_commit_are_not_taken_for_dead(store, monkeypatc
         monkeypatch.setattr(log, "cut", write_then_cut)
         volume.fsync()
         current = log.current
-        volume.store.upkeep.maintain()
+        volume.store.maintain()
         assert log.current == current
         assert get(volume, "late") == data
         volume.names.unlink(ROOT, b"late")
         volume.fsync()
-        volume.store.upkeep.maintain()
+        volume.store.maintain()
         assert not pack_path(store, current).exists()

@@ -10,9 +10,9 @@ import sys
 
 import pytest
 
+from cfs.machine import disk_usage
 from cfs.store.model import ROOT
 from cfs.store.store import create
-from cfs.store.upkeep.statistics import disk_usage
 from cfs.transfer import inward
 from cfs.transfer import source as sources
 

@@ -91,7 +91,7 @@ def test_threads_racing_commits_and_compaction_each_see_their_own_writes(store):
 
     def maintain(volume):
         while not done.is_set():
-            volume.store.upkeep.compact()
+            volume.store.compact()
 
     with open_volume(store, threads=True) as volume, ThreadPoolExecutor(5) as pool:
         tending = pool.submit(maintain, volume)

@@ -29,7 +29,7 @@ class VolumeComparison(machine.Comparison):
 
     @rule()
     def compact(self):
-        self.ours.volume.store.upkeep.compact()
+        self.ours.volume.store.compact()
 
     @rule(crash=st.booleans(), rebuild=st.booleans())
     def remount(self, crash, rebuild):

@@ -17,8 +17,7 @@ from cfs.errors import Damaged
 from cfs.recompress import link
 from cfs.recompress.policy import Orders
 from cfs.recompress.worker import Worker
-from cfs.store.model import ROOT
-from cfs.store.upkeep.compaction import PURGE, THOROUGH
+from cfs.store.model import PURGE, ROOT, THOROUGH
 from cfs.volume import Owner, Volume
 
 BLOCK = 4096

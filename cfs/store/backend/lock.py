@@ -6,22 +6,26 @@ import contextlib
 import fcntl
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-from ... import control, mounts
-from ...errors import CfsError, StoreInUse
+from ... import mounts
+from ...errors import StoreInUse
 from ...text import printable
 
 _PATIENCE = 2.0  # seconds; a mount needs a moment to notice that it was unmounted
 
 
 class Lock:
-    def __init__(self, store: Path, exclusive: bool, wait: bool = True) -> None:
+    def __init__(
+        self, store: Path, exclusive: bool, wait: bool = True, is_leaving: Callable[[], bool] = lambda: False
+    ) -> None:
+        """`is_leaving` asks the holder to let go, and says whether it will."""
         self._descriptor = os.open(store, os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC)
         deadline = time.monotonic() + _PATIENCE
         while not self._try(fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH):
             mount = mounts.of(store)
-            if wait and _is_leaving(store):
+            if wait and is_leaving():
                 deadline = time.monotonic() + _PATIENCE
             elif not wait or time.monotonic() > deadline:
                 os.close(self._descriptor)
@@ -43,14 +47,6 @@ def wait_until_free(store: Path) -> None:
     """Give a read-only mount that was just unmounted a moment to let go."""
     with contextlib.suppress(OSError, StoreInUse):
         Lock(store, exclusive=True).release()
-
-
-def _is_leaving(store: Path) -> bool:
-    """Ask the holder to let go. A daemon will, and so will a mount that is already closing."""
-    try:
-        return bool(control.ask(store, "release", timeout=_PATIENCE))
-    except CfsError:
-        return False
 
 
 def _remedy(mount: mounts.Mount | None) -> str:

@@ -13,13 +13,10 @@ from ...codecs import Bytes
 from ...errors import Damaged
 from ..format.records import MAX_PROBE, Record, block_key
 from ..index import Index
-from ..model import HOLE, NOWHERE, BlockRef, Kind
+from ..model import FAST_CODECS, HOLE, NOWHERE, BlockRef, Kind
 from .dictionaries import Dictionaries
 from .log import Log
 from .packs import Packs
-
-FAST_CODECS = frozenset({codecs.RAW, *(codecs.spec_of(name).id for name in ("lzss", "lzss-max", "lzh"))})
-"""These decode a block in about the time of a thread hop."""
 
 _ZEROS = bytes(codecs.MAX_INPUT)
 

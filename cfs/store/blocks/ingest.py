@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import logging
-import os
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...codecs import Bytes
+from ...machine import cores
 from ..model import HOLE
 from .blocks import Blocks
 
 log = logging.getLogger(__name__)
 
 _BATCH = 1 << 20  # bytes handed over at once: waking a worker costs as much as encoding 20 KiB
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0))
 
 
 class Incoming:

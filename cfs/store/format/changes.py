@@ -21,7 +21,7 @@ _FRAME = struct.Struct("<II")
 _COUNTS = struct.Struct("<Q6I")
 _U64 = (1 << 64) - 1
 _SIGN = 1 << 63
-_INODE_NUMBERS = len(Inode._fields) - 1  # all but the link target
+_INODE_NUMBERS = 12
 
 
 def make_note(
@@ -61,7 +61,7 @@ def encode(changes: Changes) -> bytes:
         for name, value in held.items()
     ]
     extents = [(ino, number, key) for ino, held in changes.extents.items() for number, key in held.items()]
-    cuts, inodes = list(changes.cuts.items()), list(changes.inodes.values())
+    cuts, inodes = list(changes.cuts.items()), [inode[:13] for inode in changes.inodes.values()]
     out = [_COUNTS.pack(changes.next_ino, *map(len, (cuts, changes.gone, inodes, names, xattrs, extents)))]
     for table in (cuts, [(ino,) for ino in sorted(changes.gone)], inodes, names, xattrs):
         for column in zip(*table, strict=True):

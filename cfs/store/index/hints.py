@@ -4,30 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
 
-from ..model import BlockRef
+from ..model import BlockRef, FileBlock, Usage
 from .database import Database
 from .layout import BLOCK_COLUMNS
 
 BUCKET_BITS = 6
 """The agenda has one row for 64 inodes: a row for each would be a tenth of a small file's metadata."""
 _PAGE = 1024
-
-
-class Usage(NamedTuple):
-    ino: int
-    last: float
-    since: float
-    reads: int
-    """How many there were from `since` to `last`."""
-
-
-class FileBlock(NamedTuple):
-    number: int
-    ref: BlockRef
-    tried: int
-    """A bit for each attempt that was in vain."""
 
 
 class Hints:

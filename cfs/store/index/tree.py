@@ -21,7 +21,7 @@ def _inode(row: Any) -> Inode:
 
 
 def _row(inode: Inode) -> tuple[object, ...]:
-    return (*inode[:6], inode.atime ^ inode.mtime, inode.mtime, inode.ctime ^ inode.mtime, *inode[9:])
+    return (*inode[:6], inode.atime ^ inode.mtime, inode.mtime, inode.ctime ^ inode.mtime, *inode[9:13])
 
 
 class Tree:
@@ -102,7 +102,7 @@ class Tree:
         for table in ("extents", "xattrs", "usage", "inodes") if changes.gone else ():
             db.run_each(f"DELETE FROM {table} WHERE ino IN (VALUES {{}})", ((ino,) for ino in changes.gone))
 
-        fields = ", ".join(f"{name} = excluded.{name}" for name in Inode._fields[1:])
+        fields = ", ".join(f"{name} = excluded.{name}" for name in Inode._fields[1:13])
         db.run_each(
             f"INSERT INTO inodes VALUES {{}} ON CONFLICT DO UPDATE SET {fields}",
             map(_row, changes.inodes.values()),

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 from ...errors import refusal
 from ..blocks.ingest import Incoming
 from ..index import Index
-from ..index.hints import Usage
-from ..model import HOLE, Changes, Inode
+from ..model import HOLE, Changes, Inode, Usage, name_position
 
 Extent = int | Incoming
 
@@ -105,6 +104,11 @@ class Catalog:
 
     def children(self, parent: int) -> dict[bytes, int]:
         return self._children(parent, -1)
+
+    def page(self, parent: int, after: int, count: int) -> list[tuple[int, bytes, int]]:
+        """Return a directory's next entries as (position, name, inode number). A name's position never changes."""
+        entries = [(name_position(name), name, ino) for name, ino in self.children(parent).items()]
+        return sorted(entry for entry in entries if entry[0] > after)[:count]
 
     def is_empty(self, parent: int) -> bool:
         # One more than the drafts could have removed.

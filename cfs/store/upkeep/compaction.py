@@ -13,27 +13,10 @@ from ..blocks.packs import Packs
 from ..format.records import PACK_HEADER_SIZE, block_key
 from ..index import Index
 from ..journal.commit import Committer
-from ..model import NOWHERE, Kind, Position
+from ..model import NOWHERE, Effort, Kind, Position
 from .metadata import Metadata
 
 log = logging.getLogger(__name__)
-
-
-class Effort(NamedTuple):
-    """When a pack is worth compacting."""
-
-    dead_share: float
-    dead_bytes: int
-    tiny_packs: int
-    """How many tiny packs it takes to merge them. Each mount that writes leaves up to two."""
-
-
-ROUTINE = Effort(0.35, 256 << 10, 16)
-"""Copies at most two bytes for each that it frees, and leaves most packs as a backup has them."""
-IDLE = Effort(0.10, 16 << 10, 8)
-THOROUGH = Effort(0.02, 8 << 10, 3)
-PURGE = Effort(0.0, 1, 3)
-"""Leaves no dead byte anywhere."""
 
 
 class Occupancy(NamedTuple):

@@ -13,7 +13,8 @@ from ...text import describe
 from ..blocks.log import Log
 from ..index import Index
 from ..journal.commit import Committer
-from .compaction import PURGE, ROUTINE, THOROUGH, Compactor, Effort
+from ..model import PURGE, ROUTINE, THOROUGH, Effort
+from .compaction import Compactor
 from .metadata import Metadata
 from .space import Space, is_full
 
