@@ -16,9 +16,14 @@ setup(
             include_dirs=[str(CODECS)],
             extra_compile_args=FLAGS,
         ),
-        # Each other kernel is one file, named as its module.
+        # Each other kernel is one C file, named as its module, and the headers beside it.
         *(
-            Extension(".".join(source.with_suffix("").parts), [str(source)], extra_compile_args=FLAGS)
+            Extension(
+                ".".join(source.with_suffix("").parts),
+                sources=[str(source)],
+                depends=sorted(map(str, source.parent.glob("*.h"))),
+                extra_compile_args=FLAGS,
+            )
             for source in sorted(Path("cfs").rglob("_*.c"))
         ),
     ]
