@@ -20,7 +20,8 @@
 
 enum {
     GF_POLYNOMIAL = 0x11D,
-    GF_TILE = 8192, /* bytes of each shard taken at a time, so that the sums stay in the nearest cache */
+    GF_TILE = 4096, /* bytes of each shard taken at a time */
+    GF_GROUP = 4,   /* sums made at a time: their tiles stay in the nearest cache */
     GF_MOST_PATHS = 3,
 };
 
@@ -127,10 +128,11 @@ static void gf_multiply(gf_path path, const uint8_t *matrix, size_t rows, size_t
         size_t length = size - start < GF_TILE ? size - start : GF_TILE;
         for (size_t row = 0; row < rows; row++)
             memset(sums[row] + start, 0, length);
-        for (size_t column = 0; column < columns; column++)
-            for (size_t row = 0; row < rows; row++)
-                path.add_product(sums[row] + start, shards + column * size + start, length,
-                                 matrix[row * columns + column]);
+        for (size_t first = 0; first < rows; first += GF_GROUP)
+            for (size_t column = 0; column < columns; column++)
+                for (size_t row = first; row < rows && row < first + GF_GROUP; row++)
+                    path.add_product(sums[row] + start, shards + column * size + start, length,
+                                     matrix[row * columns + column]);
     }
 }
 
