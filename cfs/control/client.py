@@ -3,27 +3,34 @@
 from __future__ import annotations
 
 import contextlib
+import errno
+import os
+import re
 import socket
 import threading
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .. import mounts
 from ..errors import CfsError
 from ..text import printable
-from .protocol import WriterGone, address_of, receive, send
+from . import address
+from .address import Peer
+from .protocol import WriterGone, receive, send
+
+_BUSY_FOR = 1.0  # seconds; how long an address whose queue is full is tried again
 
 
 class Client:
     def __init__(self, store: Path, timeout: float | None = None) -> None:
         self._store = store
-        self._socket = socket.socket(socket.AF_UNIX)
+        connection = _reach(store)
+        if not connection:
+            raise WriterGone(f"no process is serving {printable(store)}")
+        self._socket = connection
         self._socket.settimeout(timeout)
-        try:
-            with address_of(store) as address:
-                self._socket.connect(address)
-        except OSError:
-            self._socket.close()
-            raise WriterGone(f"no process is serving {printable(store)}") from None
         self._stream = self._socket.makefile("rb")
         self._lock = threading.Lock()
 
@@ -54,3 +61,54 @@ def ask(store: Path, request: str, timeout: float | None = None, **arguments: ob
     """Make one request, or raise WriterGone."""
     with contextlib.closing(Client(store, timeout)) as client:
         return client.call(request, b"", **arguments)
+
+
+def _reach(store: Path) -> socket.socket | None:
+    with contextlib.ExitStack() as stack, contextlib.suppress(OSError):
+        folder = os.open(store, os.O_PATH | os.O_CLOEXEC)
+        stack.callback(os.close, folder)
+
+        def may_serve(peer: Peer) -> bool:
+            return peer.may_serve(store)
+
+        if found := _connect([address.in_folder(folder)], may_serve):
+            return found
+        if found := _connect(address.abstract_by_folder(folder), may_serve):
+            return found
+    return _reach_displaced(store)
+
+
+def _reach_displaced(store: Path) -> socket.socket | None:
+    """Find the writer of a mount whose store was deleted or moved, unless another store has taken its place."""
+    names = address.abstract_by_path(store)
+    if not names or os.path.isdir(store / "packs"):
+        return None
+    return _connect(
+        names, lambda peer: peer.is_trusted or (not os.geteuid() and peer.uid in _mounters(store))
+    )
+
+
+def _mounters(store: Path) -> set[int]:
+    """Return the users who have a mount of a store."""
+    devices = {mount.device for mount in mounts.mounts() if mount.store == store}
+    table = Path("/proc/self/mountinfo").read_text(errors="replace")
+    fuse_mounts = re.findall(r"^\S+ \S+ (\S+) .* \S*\buser_id=(\d+)\S*$", table, re.MULTILINE)
+    return {int(user) for device, user in fuse_mounts if device in devices}
+
+
+def _connect(names: list[str], is_believed: Callable[[Peer], bool]) -> socket.socket | None:
+    """Nothing is sent to a stranger, and one who never accepts can't keep us from the rest."""
+    deadline = time.monotonic() + _BUSY_FOR
+    while names:
+        busy = []
+        for name in names:
+            connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+            error = connection.connect_ex(name)
+            if not error and is_believed(Peer.of(connection)):
+                return connection
+            connection.close()
+            if error == errno.EAGAIN and time.monotonic() < deadline:
+                busy.append(name)
+        if names := busy:
+            time.sleep(0.01)
+    return None

@@ -5,20 +5,22 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import select
 import socket
-import struct
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ..errors import CfsError
+from ..store.backend.ownership import give_to_owner
 from ..text import describe
-from .protocol import NAME, WriterGone, address_of, receive, send
+from . import address
+from .protocol import WriterGone, receive, send
 
 log = logging.getLogger(__name__)
 
-_CREDENTIALS = struct.Struct("3i")
+_RETRY_AFTER = 100  # milliseconds
 
 Handler = Callable[[str, dict[str, Any], bytes], Any]
 """Takes a request's name, arguments and bytes, and returns what JSON can carry."""
@@ -28,40 +30,59 @@ class Server:
     """Only the holder of the store's lock may start one."""
 
     def __init__(self, store: Path, handler: Handler) -> None:
-        self._path = store / NAME
         self._handler = handler
         self._sessions: dict[socket.socket, threading.Thread] = {}
-        self._socket = socket.socket(socket.AF_UNIX)
-        self._path.unlink(missing_ok=True)
-        os.fchmod(self._socket.fileno(), 0o600)  # `bind` gives the file this mode
-        with address_of(store) as address:
-            self._socket.bind(address)
-        self._socket.listen()
-        self._thread = threading.Thread(target=self._accept, name="control", daemon=True)
-        self._thread.start()
+        with contextlib.ExitStack() as stack:
+            folder = os.open(store, os.O_PATH | os.O_CLOEXEC)
+            stack.callback(os.close, folder)
+            self._listen(address.new_abstract(store, folder), stack)
+            self._listen_in_folder(store, folder, stack)
+            self._listening = stack.pop_all()
 
     def withdraw(self) -> None:
-        """Take the socket's name away. Do this before the lock goes, for then it is the next writer's."""
-        self._path.unlink(missing_ok=True)
+        """Take no more connections. Do this before the lock goes, for then the socket's name is the next writer's."""
+        self._listening.close()
 
     def close(self) -> None:
         """Stop, once the requests under way have had their replies."""
-        self._socket.shutdown(socket.SHUT_RDWR)
-        self._thread.join()
-        self._socket.close()
+        self.withdraw()
         for connection, thread in list(self._sessions.items()):
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RD)
             thread.join()
 
-    def _accept(self) -> None:
+    def _listen_in_folder(self, store: Path, folder: int, stack: contextlib.ExitStack) -> None:
+        path = address.in_folder(folder)
+        _remove(path)
+        try:
+            self._listen(path, stack)
+            stack.callback(_remove, path, os.lstat(path))
+            give_to_owner(store, store / address.NAME)
+        except OSError as error:
+            log.debug("the store's folder takes no socket: %s", error)
+            _remove(path)  # exfat-fuse makes a plain file, and then fails
+
+    def _listen(self, name: str, stack: contextlib.ExitStack) -> None:
+        listener = stack.enter_context(socket.socket(socket.AF_UNIX))
+        os.fchmod(listener.fileno(), 0o600)  # `bind` gives a file this mode
+        listener.bind(name)
+        listener.listen()
+        thread = threading.Thread(target=self._accept, args=(listener,), name="control", daemon=True)
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(listener.shutdown, socket.SHUT_RDWR)
+
+    def _accept(self, listener: socket.socket) -> None:
+        ended = select.poll()
+        ended.register(listener, select.POLLHUP)
         while True:
             try:
-                connection, _ = self._socket.accept()
-            except OSError:
-                return
-            peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-            if _CREDENTIALS.unpack(peer)[1] not in (0, os.geteuid()):
+                connection, _ = listener.accept()
+            except OSError:  # it was shut down, or descriptors have run out for now
+                if ended.poll(_RETRY_AFTER):
+                    return
+                continue
+            if not address.Peer.of(connection).is_trusted:
                 connection.close()
                 continue
             thread = threading.Thread(target=self._converse, args=(connection,), name="control", daemon=True)
@@ -87,3 +108,10 @@ class Server:
         except Exception as error:
             log.exception("the request %r failed", request)
             return {"error": f"the request {request!r} failed: {error}", "gone": False}
+
+
+def _remove(path: str, only: os.stat_result | None = None) -> None:
+    """With `only`, leave alone the socket of a writer that has taken the lock from this one."""
+    with contextlib.suppress(OSError):
+        if not only or os.path.samestat(only, os.lstat(path)):
+            os.unlink(path)
