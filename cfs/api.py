@@ -181,7 +181,7 @@ class Filesystem:
         return self._volume.attributes.set(inode.ino, size=0) if "w" in mode else inode
 
     def _make(self, parent: int, name: bytes, mode: int) -> Inode:
-        return self._names.make(parent, name, mode & ~_umask(), Owner(os.geteuid(), os.getegid()))
+        return self._names.make(parent, name, mode, Owner(os.geteuid(), os.getegid()), umask=_umask())
 
     def _existing(self, path: _Path, follow: bool = True) -> Inode:
         return self._names.lookup(*self._locate(os.fsencode(path), follow))

@@ -9,14 +9,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 TYPE = "fuse.cfs"
+_MOST_SYMLINKS = 40  # in one path, as Linux has it
 
 
 class Mount(NamedTuple):
     store: Path
     point: Path
-    device: str
-    """As `major:minor`."""
+    device: int
+    options: frozenset[str]
+    """Of the mount, and of its filesystem, which bind mounts share."""
     read_only: bool
+    """Of the filesystem."""
+
+    @property
+    def flags(self) -> set[str]:
+        """The options, with the one that the kernel shows by leaving out its alternatives."""
+        return {*self.options, *(() if self.options & {"relatime", "noatime"} else ["strictatime"])}
 
 
 def mounts() -> list[Mount]:
@@ -25,15 +33,28 @@ def mounts() -> list[Mount]:
         front, _, back = line.partition(b" - ")
         fields, (kind, source, options, *_) = front.split(b" "), back.split(b" ")
         if kind == TYPE.encode():
-            found.append(
-                Mount(_path(source), _path(fields[4]), fields[2].decode(), b"ro" in options.split(b","))
-            )
+            device = os.makedev(*map(int, fields[2].split(b":")))
+            shared = os.fsdecode(options).split(",")
+            words = frozenset(os.fsdecode(fields[5]).split(",") + shared)
+            found.append(Mount(_path(source), _path(fields[4]), device, words, "ro" in shared))
     return found
 
 
 def resolve(path: str | os.PathLike[str]) -> Path:
     """Return an absolute path with no symlinks. It works for the mount point of a dead mount too."""
     return Path(os.path.realpath(path))
+
+
+def resolve_point(path: str) -> Path:
+    """Like `resolve`, but with no call into a cfs mount whose point `path` names: it may be stuck."""
+    points = {mount.point for mount in mounts()}
+    for _ in range(_MOST_SYMLINKS):
+        folder, name = os.path.split(path.rstrip("/"))
+        place = Path(os.path.normpath(resolve(folder) / name))
+        if place in points or not place.is_symlink():
+            return place
+        path = os.path.join(place.parent, os.readlink(place))
+    return resolve(path)
 
 
 def at(point: Path) -> Mount | None:

@@ -8,7 +8,7 @@ import pytest
 
 from cfs import mounts
 from cfs.errors import CfsError
-from cfs.fuse import drivers
+from cfs.fuse import drivers, mounting
 from cfs.store.store import create
 
 from .support import cfs
@@ -41,7 +41,7 @@ class Mounter:
         self.store = folder / "store"
         self.point = folder / "mnt"
         self.log = folder / "mount.log"
-        self.driver = "pyfuse3"
+        self.driver = "kernel"
 
     def require(self):
         try:
@@ -76,7 +76,7 @@ class Mounter:
         self.kill()
         for mount in reversed(mounts.mounts()):
             if mount.point.is_relative_to(self.folder):
-                subprocess.run([drivers.fusermount(), "-uz", mount.point], timeout=30, check=False)
+                subprocess.run([mounting.fusermount(), "-uz", mount.point], timeout=30, check=False)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import argparse
 import sys
 
 from ..errors import CfsError
-from . import main
+from . import build_parser, main
 from .fsck import WRONG_USAGE
 
 _MOUNT_USAGE, _MOUNT_FAILURE = 1, 32
@@ -25,6 +25,15 @@ def _parse(parser: argparse.ArgumentParser, usage_status: int) -> argparse.Names
         sys.exit(usage_status if stop.code else 0)
 
 
+def _enter_namespace(name: str | None) -> None:
+    if name:
+        # First, since the other namespace may not hold our own code.
+        from ..fuse import background, kernel, mounting, remount, session  # noqa: F401
+
+        build_parser()
+        mounting.enter_namespace(name)
+
+
 def mount() -> int:
     parser = _parser("mount.cfs", "Mount a store for mount(8). `cfs mount --help` lists the options.", "nv")
     parser.add_argument("store", metavar="STORE")
@@ -33,6 +42,9 @@ def mount() -> int:
     parser.add_argument("-f", dest="fake", action="store_true", help="do everything but mount")
     parser.add_argument("-s", dest="sloppy", action="store_true", help="pass over unknown options")
     parser.add_argument("-t", metavar="TYPE", help="ignored")
+    parser.add_argument(
+        "-N", dest="namespace", metavar="NS", help="work in this mount namespace: a PID or a file"
+    )
     args = _parse(parser, _MOUNT_USAGE)
 
     from .. import mounts
@@ -41,9 +53,10 @@ def mount() -> int:
     from ..text import describe
 
     try:
-        options.parse(",".join(args.options), args.sloppy)
+        _enter_namespace(args.namespace)
         # At boot, a missing store means a missing disk, and an empty volume in its place would hide that.
-        require_store(mounts.resolve(args.store))
+        if not options.parse(",".join(args.options), args.sloppy).remount:
+            require_store(mounts.resolve(args.store))
     except (CfsError, OSError) as error:
         print(f"cfs: {describe(error)}", file=sys.stderr)
         return _MOUNT_FAILURE
@@ -53,14 +66,24 @@ def mount() -> int:
 
 def umount() -> int:
     """Left to itself, umount(8) returns before the last commit, and a shutdown would go on."""
-    parser = _parser("umount.fuse.cfs", "Unmount for umount(8), returning once all is on disk.", "fnrv")
+    parser = _parser("umount.fuse.cfs", "Unmount for umount(8), returning once all is on disk.", "nrv")
     parser.add_argument("point", metavar="DIR")
     parser.add_argument(
-        "-l", dest="lazy", action="store_true", help="if it is busy, detach it and don't wait"
+        "-l", dest="lazy", action="store_true", help="if it is busy or stuck, detach it and don't wait"
     )
+    parser.add_argument("-f", dest="force", action="store_true", help="if it is stuck, cut it off")
     parser.add_argument("-t", metavar="TYPE", help="ignored")
+    parser.add_argument(
+        "-N", dest="namespace", metavar="NS", help="work in this mount namespace: a PID or a file"
+    )
     args = _parse(parser, _MOUNT_USAGE)
-    return _MOUNT_FAILURE if main(["umount", *["--lazy"] * args.lazy, "--", args.point]) else 0
+    try:
+        _enter_namespace(args.namespace)
+    except CfsError as error:
+        print(f"cfs: {error}", file=sys.stderr)
+        return _MOUNT_FAILURE
+    flags = ["--lazy"] * args.lazy + ["--force"] * args.force
+    return _MOUNT_FAILURE if main(["umount", *flags, "--", args.point]) else 0
 
 
 def fsck() -> int:

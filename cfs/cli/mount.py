@@ -3,11 +3,13 @@
 options for -o:
   ro                      write nothing; works on read-only media
   allow_other             let other users in, as far as the files' modes allow
-  noatime                 don't record when files are read (the default is relatime)
+  noatime, strictatime    record no reads, or every read (the default is relatime)
   allow_root              let only root in as well
-  suid, dev               honour setuid bits and device nodes (root only)
+  allow_suid, allow_dev   honour setuid bits and device nodes (root only; also suid, dev)
   noexec                  run no programs from the volume
   sync                    commit after every write
+  remount                 change the options of a running mount, such as ro and rw (root only)
+  debug                   log every request
   log=FILE                where a background mount logs (default ~/.local/state/cfs/mount.log)
   config=F, driver=NAME, norecompress
                           as the flags below, for fstab"""
@@ -31,18 +33,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("point", metavar="DIR")
     parser.add_argument("-f", "--foreground", action="store_true", help="stay, and log to the terminal")
     parser.add_argument("-o", dest="options", action="append", default=[], metavar="OPTS", help="see above")
-    parser.add_argument("--driver", choices=("auto", "pyfuse3", "fusepy"), help="auto prefers pyfuse3")
+    parser.add_argument(
+        "--driver", choices=("auto", "kernel", "fusepy", "pyfuse3"), help="auto and pyfuse3 mean kernel"
+    )
     common.add_config(parser, "the policy for this mount, which a new store also keeps")
     parser.add_argument("--no-recompress", action="store_true", help="start no daemon")
     parser.add_argument("--sloppy", action="store_true", help=argparse.SUPPRESS)  # for `mount -s`
 
 
 def run(args: argparse.Namespace) -> None:
-    import functools
     import logging
 
     from .. import mounts
-    from ..fuse import background, options, session
+    from ..fuse import background, options, remount, session
 
     background.fill_closed_streams()
     chosen = options.parse(",".join(args.options), args.sloppy)
@@ -50,10 +53,12 @@ def run(args: argparse.Namespace) -> None:
     chosen.config = args.config or chosen.config
     chosen.recompress &= not args.no_recompress
     store, point = mounts.resolve(args.store), mounts.resolve(args.point)
+    if chosen.remount:
+        return remount.remount(point, chosen)
     _check_places(store, point, chosen.read_only)
     if chosen.log:
         os.close(background.open_log(chosen.log))  # before a store is made, and with a private mode
-    serve = functools.partial(session.run, store, point, chosen, session.prepare(store, point, chosen))
+    serve = session.Session(store, point, chosen, session.prepare(store, point, chosen)).run
     if args.foreground:
         logging.basicConfig(level=logging.INFO, format=background.LOG_FORMAT, filename=chosen.log, force=True)
         serve(background.notify_service_manager)

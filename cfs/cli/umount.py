@@ -11,7 +11,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-l",
         "--lazy",
         action="store_true",
-        help="if DIR is busy, detach it now; the mount ends when its last file is closed",
+        help="if DIR is busy or stuck, detach it now; the mount ends when its last file is closed",
+    )
+    parser.add_argument(
+        "-f",
+        "--force",
+        action="store_true",
+        help="if the mount doesn't answer, detach it and fail the calls that wait on it",
     )
 
 
@@ -19,4 +25,4 @@ def run(args: argparse.Namespace) -> None:
     from .. import mounts
     from ..fuse.unmount import unmount
 
-    unmount(mounts.resolve(args.point), args.lazy)
+    unmount(mounts.resolve_point(args.point), args.lazy, args.force)

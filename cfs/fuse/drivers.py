@@ -6,42 +6,55 @@ import errno
 import importlib
 import logging
 import os
-import shutil
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Protocol
 
 from ..errors import CfsError, Damaged
 from ..volume import Volume
+from .mounting import fusermount
+from .options import Options
 
 log = logging.getLogger(__name__)
+trace = logging.getLogger("cfs.trace")
 
-Serve = Callable[[Volume, Path, list[str], Callable[[], None]], None]
-"""Mounts a volume with some libfuse options, calls back once that is done, and returns once it is unmounted."""
-
+NAMES = ("kernel", "fusepy")
+_MODULES = {"auto": "kernel", "kernel": "kernel", "pyfuse3": "kernel", "fusepy": "fusepy_driver"}
 _REMEDIES = {
-    "pyfuse3": "apt install libfuse3-dev pkg-config, then pip install pyfuse3",
-    "fusepy": "apt install libfuse2 (libfuse2t64 on Debian 13, Ubuntu 24.04 and later)",
+    "kernel": "install cfs again, with a C compiler at hand",
+    "fusepy_driver": "apt install libfuse2 (libfuse2t64 on Debian 13, Ubuntu 24.04 and later)",
 }
-NAMES = tuple(_REMEDIES)
 
 
-def load(choice: str) -> Serve:
-    """Return the entry point of a driver, or of the first that loads if `choice` is `auto`."""
-    if choice not in ("auto", *NAMES):
+class Connection(Protocol):
+    """A mount. Its requests wait whenever no volume is being served."""
+
+    device: int
+    """As `st_dev` gives it."""
+
+    def serving(self, volume: Volume, on_end: Callable[[], None]) -> AbstractContextManager[None]:
+        """Serve on other threads, and call back if unmounted. On leaving, the volume has all that was accepted."""
+
+    def close(self) -> None:
+        """Fail all further calls, and unmount if nobody else has."""
+
+
+Driver = Callable[[Path, Path, Options], Connection]
+"""Mounts, given the store and the mount point."""
+
+
+def load(choice: str) -> Driver:
+    if choice not in _MODULES:
         raise CfsError(f"there is no driver {choice!r}; choose auto, {' or '.join(NAMES)}")
     _require_device()
-    failures = []
-    for name in NAMES if choice == "auto" else (choice,):
-        try:
-            serve: Serve = importlib.import_module(f".{name}_driver", __package__).serve
-            return serve
-        except (ImportError, OSError, AttributeError) as error:
-            failures.append(f"{name} can't be loaded ({error}); to install it: {_REMEDIES[name]}")
-    raise CfsError("no FUSE library: " + "\n  or: ".join(failures))
-
-
-def fusermount() -> str | None:
-    return shutil.which("fusermount3") or shutil.which("fusermount")
+    module = _MODULES[choice]
+    try:
+        driver: Driver = importlib.import_module(f".{module}", __package__).Connection
+    except (ImportError, OSError, AttributeError) as error:
+        name = module.removesuffix("_driver")
+        raise CfsError(f"the {name} driver can't be loaded ({error}); {_REMEDIES[module]}") from None
+    return driver
 
 
 def errno_of(error: Exception, request: str) -> int:

@@ -1,4 +1,4 @@
-"""The driver that needs no compiler: a libfuse 2 session through fusepy, from mounting to unmounting.
+"""The second driver: a libfuse 2 session through fusepy, from mounting to unmounting.
 
 Requests are served on threads of our own. On libfuse's, Python would forget all that a thread keeps,
 its connection to the index included, after every request.
@@ -6,13 +6,13 @@ its connection to the index included, after every request.
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import errno
 import os
 import select
-import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from ctypes import c_int, c_size_t, c_void_p
 from pathlib import Path
 from typing import Any
@@ -21,11 +21,17 @@ import fuse
 
 from ..errors import CfsError
 from ..volume import Volume
-from . import kernel
+from . import mounting
+from .files import OpenFiles
 from .fusepy_operations import ENCODING, Binding, Operations
+from .kernel import protocol
+from .kernel.notify import Notifier
+from .mappings import Mappings
+from .options import Options
 
 # Every change to a name comes through the kernel, so it may remember names, though not attributes.
 _OPTIONS = ["use_ino", "big_writes", "attr_timeout=0", "entry_timeout=86400", "negative_timeout=86400"]
+_OPTIONS += ["subtype=cfs", "default_permissions"]
 _THREADS = 10  # they mostly wait: for a sync, an encoder or a decoder
 _LAST_REQUESTS = 1000  # that a thread still serves once it should stop: the kernel may have queued writes
 
@@ -43,47 +49,59 @@ _request_size = _function("fuse_chan_bufsize", c_size_t, c_void_p)
 _process = _function("fuse_session_process", None, c_void_p, c_void_p, c_size_t, c_void_p)
 
 
-def serve(volume: Volume, point: Path, options: list[str], ready: Callable[[], None]) -> None:
-    stopping = threading.Event()
-
-    def catch_signals() -> None:
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            signal.signal(number, lambda *_: stopping.set())
-
-    def main(count: int, words: Any, handlers: Any, size: int, _: None) -> int:
-        place = c_void_p()
-        mount = _setup(count, words, handlers, size, ctypes.byref(place), ctypes.byref(c_int()), None)
-        if not mount:
-            raise CfsError("FUSE refused the mount")
-        catch_signals()  # again: fusepy has given SIGINT to libfuse
-        workers = _Workers(_session_of(mount), on_end=stopping.set)
-        try:
-            while not stopping.wait(volume.store.config.store.commit_interval * 0.8):
-                if volume.handles.writers:  # only writes through a mapping wait in the kernel
-                    kernel.write_back(point)
-                    volume.store.request_commit()
-            if volume.handles.writers:
-                kernel.write_back(point)
-        finally:
-            workers.stop()
-            _teardown(mount, place)
-        return 0
-
-    catch_signals()
-    fuse._libfuse.fuse_main_real = main
-    Binding(
-        Operations(volume, ready),
-        os.fsencode(point).decode(ENCODING),
-        raw_fi=True,
-        encoding=ENCODING,
-        foreground=True,
+class Connection:
+    def __init__(self, store: Path, point: Path, options: Options) -> None:
+        self._point = point
+        self._operations = Operations("debug" in options.flags)
+        self._place = c_void_p()
+        # libfuse splits at commas, and takes octal escapes.
+        source = "".join(
+            chr(b) if 32 < b < 127 and b not in b",\\" else f"\\{b:03o}" for b in os.fsencode(store)
+        )
+        flags = options.flags & (mounting.HELPER_FLAGS | {"allow_other", "allow_root"})
         # Only where it is needed, since some releases of fusermount3 refuse it.
-        options=options + _OPTIONS + ["nonempty"] * bool(os.listdir(point)),
-    )
+        flags |= {"nonempty"} if os.listdir(point) else set()
+        fuse._libfuse.fuse_main_real = self._mount
+        binding = Binding(
+            self._operations,
+            os.fsencode(point).decode(ENCODING),
+            raw_fi=True,
+            encoding=ENCODING,
+            foreground=True,
+            options=[f"fsname={source}", *sorted(flags), *_OPTIONS],
+        )
+        binding.operations = self._operations  # fusepy takes the mount to be over
+        self.device = mounting.device_at(point)
+
+    @contextlib.contextmanager
+    def serving(self, volume: Volume, on_end: Callable[[], None]) -> Iterator[None]:
+        workers = _Workers(_session_of(self._handle), self._operations, on_end)
+        mappings = Mappings(volume, self._point, self.device, workers.evict)
+        self._operations.serve(volume, OpenFiles(volume, mappings))
+        workers.start()
+        try:
+            yield
+        finally:
+            mappings.close()
+            workers.stop()
+
+    def close(self) -> None:
+        _teardown(self._handle, self._place)
+
+    def _mount(self, count: int, words: Any, handlers: Any, size: int, _: None) -> int:
+        """Stands in for libfuse's main function, and returns once it has mounted."""
+        self._handlers = handlers  # libfuse calls them for as long as it is mounted
+        self._handle = _setup(
+            count, words, handlers, size, ctypes.byref(self._place), ctypes.byref(c_int()), None
+        )
+        if not self._handle:
+            raise CfsError("FUSE refused the mount")
+        return 0
 
 
 class _Workers:
-    def __init__(self, session: int, on_end: Callable[[], None]) -> None:
+    def __init__(self, session: int, operations: Operations, on_end: Callable[[], None]) -> None:
+        self._operations = operations
         self._session = session
         self._channel = _channel_of(session, None)
         self._device = _device_of(self._channel)
@@ -92,8 +110,14 @@ class _Workers:
         self._bell = os.eventfd(0, os.EFD_CLOEXEC)
         os.set_blocking(self._device, False)
         self._threads = [threading.Thread(target=self._work, name="request") for _ in range(_THREADS)]
+
+    def start(self) -> None:
         for thread in self._threads:
             thread.start()
+
+    def evict(self, ino: int, offset: int, length: int) -> None:
+        for node in self._operations.nodes_of(ino):
+            Notifier(self._device).invalidate_data(node, offset, length)
 
     def stop(self) -> None:
         self._stopping = True
@@ -112,7 +136,7 @@ class _Workers:
                 while left:
                     left -= self._stopping
                     try:
-                        _process(self._session, request, os.readv(self._device, [request]), self._channel)
+                        self._serve(request, os.readv(self._device, [request]))
                     except BlockingIOError:
                         if self._stopping:
                             return
@@ -121,4 +145,9 @@ class _Workers:
                         if error.errno != errno.ENOENT:  # which only means that a request was taken back
                             return
         finally:
-            self._on_end()
+            if not self._stopping:
+                self._on_end()
+
+    def _serve(self, request: ctypes.Array[ctypes.c_char], size: int) -> None:
+        with self._operations.request(node=protocol.IN_HEADER.unpack_from(request)[-1]):
+            _process(self._session, request, size, self._channel)

@@ -3,51 +3,54 @@
 from __future__ import annotations
 
 import difflib
-import os
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from ..errors import CfsError
 
-_OPPOSITES = {
-    "ro": "rw",
-    "noatime": "relatime",
-    "nosuid": "suid",
-    "nodev": "dev",
-    "noexec": "exec",
-    "sync": "async",
-}
-_FOR_THE_KERNEL = {"ro", "rw", "noatime", "nosuid", "suid", "nodev", "dev", "noexec", "exec", "sync", "async"}
-_FOR_THE_KERNEL |= {"allow_other", "allow_root"}
+_ALTERNATIVES = (
+    {"ro", "rw"},
+    {"noatime", "relatime", "strictatime"},
+    {"nodiratime", "diratime"},
+    {"nosuid", "suid"},
+    {"nodev", "dev"},
+    {"noexec", "exec"},
+    {"sync", "async"},
+)
+_FLAGS = {"allow_other", "allow_root", "debug"}.union(*_ALTERNATIVES)
+_ALIASES = {"atime": "relatime", "nostrictatime": "relatime", "norelatime": "relatime"}
+_ALIASES |= {"allow_suid": "suid", "allow_dev": "dev"}  # mount(8) keeps `suid` and `dev` from a helper
 _FOR_OTHERS = {"defaults", "auto", "noauto", "nofail", "user", "users", "nouser", "owner", "group", "_netdev"}
-_FOR_OTHERS |= {"relatime", "atime", "nodiratime", "lazytime", "default_permissions"}
+_FOR_OTHERS |= {"lazytime", "nolazytime", "default_permissions"}
 """These speak to mount(8) or systemd, or ask for what cfs does anyway."""
+_SHOWN = ("user_id", "group_id")  # mount(8) hands these back from the mount table when it remounts
 _VALUED = ("config", "driver", "log")
 
 
 @dataclass
 class Options:
-    flags: set[str] = field(default_factory=set)
+    words: list[str] = field(default_factory=list)
+    """The flags, in the order in which they were given."""
     config: str | None = None
     driver: str = "auto"
     log: str | None = None
     recompress: bool = True
+    remount: bool = False
+
+    @property
+    def flags(self) -> set[str]:
+        return self.flags_over({"nosuid", "nodev"})
 
     @property
     def read_only(self) -> bool:
         return "ro" in self.flags
 
-    def for_libfuse(self, store: Path) -> list[str]:
-        # libfuse splits at commas and takes octal escapes, and pyfuse3 takes only ASCII.
-        source = "".join(
-            chr(b) if 32 < b < 127 and b not in b",\\" else f"\\{b:03o}" for b in os.fsencode(store)
-        )
-        return [
-            f"fsname={source}",
-            "subtype=cfs",
-            "default_permissions",
-            *sorted(self.flags & _FOR_THE_KERNEL),
-        ]
+    def flags_over(self, before: Collection[str]) -> set[str]:
+        """Return some flags as these options change them."""
+        flags = set(before)
+        for word in self.words:
+            flags = flags.difference(*(group for group in _ALTERNATIVES if word in group)) | {word}
+        return flags
 
 
 def parse(text: str, sloppy: bool = False) -> Options:
@@ -64,14 +67,14 @@ def parse(text: str, sloppy: bool = False) -> Options:
             setattr(options, name, value)
         elif word == "norecompress":
             options.recompress = False
-        elif word in _FOR_THE_KERNEL | _FOR_OTHERS:
-            word = "relatime" if word == "atime" else word
-            options.flags -= {other for pair in _OPPOSITES.items() if word in pair for other in pair}
-            options.flags.add(word)
+        elif word in _FLAGS or word in _ALIASES:
+            options.words.append(_ALIASES.get(word, word))
         elif word == "remount":
-            raise CfsError("a mount's options can't be changed while it runs; unmount it and mount it again")
-        elif not (sloppy or name.startswith(("x-", "X-")) or (has_value and name in ("comment", "user"))):
-            known = [*_FOR_THE_KERNEL, *_FOR_OTHERS, *_VALUED, "norecompress"]
+            options.remount = True
+        elif word in _FOR_OTHERS or (has_value and name in ("comment", "user", *_SHOWN)):
+            continue
+        elif not (sloppy or name.startswith(("x-", "X-"))):
+            known = [*_FLAGS, *_ALIASES, *_FOR_OTHERS, *_VALUED, "norecompress", "remount"]
             nearest = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean {nearest[0]}?" if nearest else "`cfs mount --help` lists them"
             raise CfsError(f"there is no mount option {word!r}; {hint}")

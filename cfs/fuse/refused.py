@@ -1,11 +1,12 @@
-"""Writes that the kernel had already accepted into its cache, and that we then had to refuse.
+"""Pages of a shared mapping that the kernel wrote back, and that we had to refuse.
 
-The kernel drops such data and reports that once, at the next fsync or close. That is too little twice over:
-a program that writes until the disk is full reaches neither, and a second fsync would claim success.
+The kernel reports such an error at one close, whoever makes it, and at one fsync of each descriptor.
+A second fsync would report success. So we keep the error for as long as the file lacks the data.
 """
 
 from __future__ import annotations
 
+import errno
 import threading
 from dataclasses import dataclass
 
@@ -17,7 +18,6 @@ from ..volume.data import MAX_FILE_SIZE
 class _Loss:
     code: int
     ranges: list[tuple[int, int]]
-    is_untold: bool = True
 
 
 class RefusedWrites:
@@ -25,7 +25,11 @@ class RefusedWrites:
         self._losses: dict[int, _Loss] = {}
         self._lock = threading.Lock()
 
-    def add(self, ino: int, start: int, end: int, code: int) -> None:
+    def __contains__(self, ino: int) -> bool:
+        return ino in self._losses
+
+    def add(self, ino: int, start: int, end: int, error: Exception) -> None:
+        code = getattr(error, "errno", None) or errno.EIO
         with self._lock:
             ranges = self._losses[ino].ranges if ino in self._losses else []
             if ranges and ranges[-1][0] <= start <= ranges[-1][1]:
@@ -45,14 +49,7 @@ class RefusedWrites:
                     self._losses[ino] = loss
 
     def check(self, ino: int) -> None:
-        """Fail an fsync for as long as the file lacks what was refused."""
+        """Fail an fsync or a close for as long as the file lacks what was refused."""
         with self._lock:
             if ino in self._losses:
                 raise refusal(self._losses[ino].code)
-
-    def tell_once(self, ino: int) -> None:
-        """Fail one getattr after each refusal: write(2) refreshes a file's attributes first, and passes that on."""
-        loss = self._losses.get(ino)
-        if loss and loss.is_untold:
-            loss.is_untold = False
-            raise refusal(loss.code)

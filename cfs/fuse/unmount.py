@@ -3,54 +3,64 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
-import subprocess
 import time
 from pathlib import Path
 
 from .. import control, mounts
 from ..errors import CfsError
-from ..store.store import wait_until_free
+from ..store.store import is_store, wait_until_free
 from ..text import printable
-from .drivers import fusermount
+from .mounting import Busy, detach
+
+log = logging.getLogger(__name__)
 
 _NOTICE = 30.0  # seconds that a mount gets to notice that it was unmounted
+_ANSWER = 2.0  # seconds after which a mount that hasn't answered counts as stuck
+_LAST_COMMIT = 5.0  # seconds for which a lazy or forced unmount waits for it
 
 
-class Busy(CfsError):
-    """Something is still open in a mount."""
+def unmount(target: Path, lazily: bool = False, force: bool = False) -> None:
+    """Unmount a mount point, or the mount of a store.
 
-
-def unmount(target: Path, lazily: bool = False) -> None:
-    """Unmount a mount point, or the mount of a store. `lazily` leaves a busy one to end by itself."""
+    `lazily` leaves a busy or stuck one to end by itself, and `force` cuts a stuck one off. Neither can hang.
+    """
     mount = mounts.at(target) or mounts.of(target)
     if not mount:
         raise CfsError(
             f"{printable(target)} is not a cfs mount; `findmnt -t {mounts.TYPE}` lists those there are"
         )
-    if clear_if_dead(mount.point):
-        return
     try:
-        _unmount(mount)
+        if lazily or force:
+            _unmount_promptly(mount, force)
+        elif not clear_if_dead(mount.point):
+            _unmount(mount)
     except Busy:
         if not lazily:
             raise
-        _detach(mount.point, lazily=True)
+        detach(mount.point, lazily=True)
+
+
+def clear_if_dead(point: Path) -> bool:
+    """Remove a cfs mount whose process has gone, and say whether there was one."""
+    mount = mounts.at(point)
+    if not mount or mounts.is_alive(mount):
+        return False
+    detach(point, lazily=True)
+    return True
 
 
 def _unmount(mount: mounts.Mount) -> None:
     try:
         writer = control.Client(mount.store)
     except control.WriterGone:
-        _detach(mount.point)
-        if not mounts.of(mount.store):
-            wait_until_free(mount.store)
-        return
+        return _unmount_unreachable(mount)
     with contextlib.closing(writer):
         # Asked beforehand, or a quick mount could be gone before it heard the question.
         writer.call("status")
         writer.send("await_close")
-        _detach(mount.point)
+        detach(mount.point)
         if _lives_on(mount.store):
             control.ask(mount.store, "commit")
             if not mounts.of(mount.store):
@@ -62,6 +72,66 @@ def _unmount(mount: mounts.Mount) -> None:
             writer.receive()
 
 
+def _unmount_unreachable(mount: mounts.Mount) -> None:
+    """For a mount with no control socket: it is read-only, or its store has been tampered with."""
+    failure = None if mount.read_only else _sync(mount)
+    detach(mount.point)
+    _require_store_in_place(mount)
+    if failure:
+        raise CfsError(
+            f"{printable(mount.point)} is unmounted, but its last changes were not stored: {failure}"
+        )
+    if not mounts.of(mount.store):
+        wait_until_free(mount.store)
+
+
+def _unmount_promptly(mount: mounts.Mount, force: bool) -> None:
+    """This makes no call into the mount, and gives its process only so long to answer."""
+    with contextlib.ExitStack() as stack:
+        try:
+            control.ask(mount.store, "status", timeout=_ANSWER)
+            writer = stack.enter_context(contextlib.closing(control.Client(mount.store, _LAST_COMMIT)))
+            writer.call("status")
+        except control.WriterGone:
+            detach(mount.point, lazily=True, abort=force)
+            return _require_store_in_place(mount)
+        writer.send("await_close")
+        detach(mount.point)
+        try:
+            if mounts.of(mount.store):
+                control.ask(mount.store, "commit", timeout=_LAST_COMMIT)
+            else:
+                writer.receive()
+        except control.WriterGone:
+            log.warning("%s is unmounted, but its last commit is not done yet", printable(mount.point))
+
+
+def _sync(mount: mounts.Mount) -> str | None:
+    """Commit through the mount itself, and return why that failed."""
+    try:
+        root = os.open(mount.point, os.O_RDONLY | os.O_DIRECTORY)
+    except PermissionError:
+        return None  # it is another user's
+    except OSError as error:
+        return error.strerror
+    try:
+        os.fsync(root)
+    except OSError as error:
+        return error.strerror
+    finally:
+        os.close(root)
+    return None
+
+
+def _require_store_in_place(mount: mounts.Mount) -> None:
+    with contextlib.suppress(PermissionError):
+        if not mount.read_only and not is_store(mount.store):
+            raise CfsError(
+                f"{printable(mount.point)} is unmounted, but its store {printable(mount.store)} was deleted "
+                "or moved while it was mounted, so the last changes may be lost"
+            )
+
+
 def _lives_on(store: Path) -> bool:
     """Say whether the mount's process keeps serving, as it does for a bind mount."""
     deadline = time.monotonic() + _NOTICE
@@ -71,34 +141,3 @@ def _lives_on(store: Path) -> bool:
                 return True
             time.sleep(0.01)
     return False
-
-
-def clear_if_dead(point: Path) -> bool:
-    """Remove a cfs mount whose process has gone, and say whether there was one."""
-    mount = mounts.at(point)
-    if not mount or mounts.is_alive(mount):
-        return False
-    _detach(point, lazily=True)
-    return True
-
-
-def _detach(point: Path, lazily: bool = False) -> None:
-    """Take a mount out of the file tree, without waiting for its process."""
-    helper = fusermount()
-    command = [helper, "-uz" if lazily else "-u"] if helper else ["umount", "-i", *(["-l"] if lazily else [])]
-    done = subprocess.run(
-        [*command, "--", point],
-        capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
-        env={**os.environ, "LC_ALL": "C"},
-    )
-    if not done.returncode:
-        return
-    if "busy" in done.stderr:
-        raise Busy(
-            f"{printable(point)} is busy; close its files and leave its folders "
-            f"(`fuser -vm {printable(point)}` shows who is there)"
-        )
-    raise CfsError(f"{printable(point)} can't be unmounted: {printable(done.stderr.strip())}")

@@ -9,6 +9,7 @@ import stat
 
 from ..store.model import Inode
 from ..text import printable
+from ..volume import acl
 
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 _NOT_OURS = (errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)  # EINVAL: not in our user namespace
@@ -86,12 +87,19 @@ def set_attributes(file: int | str, inode: Inode, xattrs: dict[bytes, bytes], ow
     def note(what: str, error: Exception) -> None:
         faults.append(f"copied without {what}: {getattr(error, 'strerror', error)}")
 
-    for name, value in xattrs.items():
+    mode = inode.mode & 0o7777
+    # Those that the file has inherited from the destination would come into force with its mode.
+    for name in set(acl.NAMES if stat.S_ISDIR(inode.mode) else [acl.ACCESS]) - xattrs.keys():
+        with contextlib.suppress(OSError):
+            os.removexattr(file, name)
+    # ACLs last: they set the mode, and setting other xattrs takes the right to write.
+    for name, value in sorted(xattrs.items(), key=lambda xattr: xattr[0] in acl.NAMES):
         try:
             os.setxattr(file, name, value)
         except (OSError, ValueError) as error:
             note(printable(name), error)
-    mode = inode.mode & 0o7777
+            if name == acl.ACCESS:
+                mode = acl.safe_mode(mode, value)
     if not owned and not stat.S_ISDIR(inode.mode):
         mode &= ~(stat.S_ISUID | stat.S_ISGID)  # it would run as whoever exported it
     try:

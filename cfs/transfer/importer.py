@@ -16,7 +16,7 @@ from pathlib import Path
 
 from ..store.model import ROOT, Inode
 from ..text import printable
-from ..volume import NAME_MAX, Owner, Volume
+from ..volume import NAME_MAX, Owner, Volume, acl
 from ..volume.state import METADATA_ROOM
 from . import source
 from .descent import closing, identity
@@ -275,6 +275,11 @@ class Importer:
         )
 
     def _set_xattrs(self, ino: int, entry: Entry, xattrs: dict[bytes, bytes]) -> None:
+        if stat.S_ISDIR(
+            entry.status.st_mode
+        ):  # it may have inherited ACLs, or have those of an earlier import
+            for name in set(acl.NAMES) - xattrs.keys():
+                self._volume.attributes.remove_xattr(ino, name)
         for name, value in xattrs.items():
             try:
                 self._volume.attributes.set_xattr(ino, name, value)

@@ -58,3 +58,5 @@ def _sync_filesystem(descriptor: int, name: StrPath) -> None:
     if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
         code = ctypes.get_errno()
         raise OSError(code, os.strerror(code), name)
+    if mounts.holding(mounts.resolve(name)):
+        os.fsync(descriptor)  # syncfs doesn't reach another cfs mount, and this commits all of it

@@ -16,9 +16,9 @@ from .handles import Handles
 from .names import NAME_MAX, Names, Owner
 from .state import State
 from .stored import StoredSizes
-from .usage import Usage
+from .usage import Atime, Usage
 
-__all__ = ["NAME_MAX", "Owner", "Volume", "WouldBlock"]
+__all__ = ["NAME_MAX", "Atime", "Owner", "Volume", "WouldBlock"]
 
 _UNIT = 4096
 _BYTES_AN_INODE = 256  # a generous figure for its metadata, to give `df -i` a number
@@ -44,12 +44,12 @@ class Volume:
     def __init__(self, store: Store, atime: bool = True) -> None:
         self.store = store
         self.state = State(store)
-        usage = Usage(self.state, atime)
+        self.usage = usage = Usage(self.state, Atime.RELATIVE if atime else Atime.NEVER)
         self.data = Data(self.state, usage)
         self.handles = Handles(self.state, self.data, usage)
         self.stored = StoredSizes(self.state, self.data, self.handles)
         self.names = Names(self.state, self.handles, self.stored)
-        self.attributes = Attributes(self.state, self.data)
+        self.attributes = Attributes(self.state, self.data, usage)
         store.committer.before = self.data.submit_all
         store.committer.after = lambda draft: self.stored.refresh(
             draft.extents.keys() | draft.changes.cuts.keys()

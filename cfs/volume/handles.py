@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 from collections import Counter
+from collections.abc import Callable
 
+from ..errors import refusal
 from .data import Data
 from .state import State
 from .usage import Usage
@@ -15,11 +18,11 @@ class Handles:
         self._data = data
         self._usage = usage
         self._orphans: set[int] = set()
-        self._remembered: set[int] = set()
+        self._unnamed: set[int] = set()
         self.opens: Counter[int] = Counter()
         self.writers: Counter[int] = Counter()
-        self.kernel_remembers = False
-        """If set, an unlinked inode also lives until `forget`: it may be someone's working directory."""
+        self.is_held: Callable[[int], bool] = lambda ino: False
+        """Says whether the kernel still holds an inode. An unlinked one then lives until `forget`."""
 
     def open(self, ino: int, writing: bool = False) -> None:
         if writing:
@@ -31,6 +34,16 @@ class Handles:
                 self.writers[ino] += 1
             else:
                 self._usage.opened(inode)
+
+    def count_open(self, ino: int, is_read: bool) -> bool:
+        """Take note of a reader that `is_held` answers for, and say whether the access time changed.
+
+        `is_read`: the kernel has the file in its cache, so the reads that follow may never get here.
+        """
+        with self._state.lock:
+            inode = self._state.catalog.inode(ino)
+            self._usage.opened(inode)
+            return is_read and self._usage.accessed(inode)
 
     def release(self, ino: int, writing: bool = False) -> None:
         with self._state.lock:
@@ -45,14 +58,24 @@ class Handles:
     def unlinked(self, ino: int) -> None:
         """Take note, under the lock, that an inode has lost its last name."""
         self._orphans.add(ino)
-        if self.kernel_remembers:
-            self._remembered.add(ino)
         self._drop_if_unused(ino)
 
+    def open_unnamed(self, ino: int) -> None:
+        """Open for writing, under the lock, a new inode that has no name yet."""
+        self.open(ino, writing=True)
+        self._orphans.add(ino)
+        self._unnamed.add(ino)
+
+    def name_unnamed(self, ino: int) -> None:
+        """Let an inode with no links live on, under the lock. One that has lost its last name can't."""
+        if ino not in self._unnamed:
+            raise refusal(errno.ENOENT)
+        self._unnamed.remove(ino)
+        self._orphans.remove(ino)
+
     def forget(self, ino: int) -> None:
-        if ino in self._remembered:
+        if ino in self._orphans:
             with self._state.lock:
-                self._remembered.discard(ino)
                 self._drop_if_unused(ino)
 
     def drop_orphans(self) -> None:
@@ -61,11 +84,12 @@ class Handles:
                 self._drop(ino)
 
     def _drop_if_unused(self, ino: int) -> None:
-        if ino in self._orphans and ino not in self.opens and ino not in self._remembered:
+        if ino in self._orphans and ino not in self.opens and not self.is_held(ino):
             self._drop(ino)
 
     def _drop(self, ino: int) -> None:
         self._orphans.discard(ino)
+        self._unnamed.discard(ino)
         self._data.discard(ino)
         self._state.catalog.remove(ino)
         if self._state.store.is_tight:

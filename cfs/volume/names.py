@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import errno
 import stat
-import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..errors import refusal
 from ..store.model import ROOT, Inode
+from . import acl
 from .attributes import public
 from .handles import Handles
 from .state import METADATA_ROOM, State
@@ -19,12 +19,20 @@ NAME_MAX = 255
 TARGET_MAX = 4095
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
+RENAME_WHITEOUT = 4
 _PRELOADED = 128  # entries of a listing whose inodes are read from the index together
+
+
+Page = list[tuple[int, bytes, Inode]]
+"""Entries of a directory as (position, name, inode). A name keeps its position for ever."""
 
 
 class Owner(NamedTuple):
     uid: int
     gid: int
+
+
+_ROOT_USER = Owner(0, 0)
 
 
 class Listing:
@@ -66,6 +74,18 @@ class Names:
             inode = self.lookup(inode.ino, name)
         return inode
 
+    def page(self, ino: int, after: int, count: int) -> Page:
+        """Return a directory's next `count` entries. The first two, which follow position 0, are the dots."""
+        with self._lock:
+            directory = self._directory(ino)
+            if not directory.nlink:
+                return []
+            entries = [(1, b".", ino), (2, b"..", directory.parent)][after : after + count]
+            if len(entries) < count:
+                entries += self._catalog.page(ino, after, count - len(entries))
+            self._stored.preload(self._catalog.preload([child for _, _, child in entries]))
+            return [(position, name, public(self._catalog.inode(child))) for position, name, child in entries]
+
     def list(self, ino: int, dots: bool = False) -> Listing:
         with self._lock:
             directory = self._directory(ino)
@@ -96,36 +116,25 @@ class Names:
         rdev: int = 0,
         target: bytes = b"",
         wait: bool = True,
+        umask: int = 0,
     ) -> Inode:
-        """Make a file of any type. `mode` has had the umask applied."""
+        """Make a file of any type. The directory's default ACL, if it has one, takes the place of `umask`."""
         if len(target) > TARGET_MAX:
             raise refusal(errno.ENAMETOOLONG)
         self._state.begin_growth(METADATA_ROOM + len(target), wait)
         with self._lock:
-            directory = self._vacancy(parent, name)
-            is_directory, gid = stat.S_ISDIR(mode), owner.gid
-            if directory.mode & stat.S_ISGID:
-                gid = directory.gid
-                mode |= stat.S_ISGID if is_directory else 0
-            ino, now = self._catalog.new_ino(), time.time_ns()
-            inode = Inode(
-                ino,
-                mode,
-                owner.uid,
-                gid,
-                1 + is_directory,
-                len(target),
-                now,
-                now,
-                now,
-                parent,
-                rdev,
-                0,
-                target,
-            )
-            self._catalog.put(inode)
-            self._set(parent, name, ino, now, is_directory)
+            inode = self._new_inode(self._vacancy(parent, name), mode, owner, umask, rdev, target)
+            self._set(parent, name, inode.ino, inode.ctime, stat.S_ISDIR(mode))
             return public(inode)
+
+    def make_unnamed(self, parent: int, mode: int, owner: Owner, wait: bool = True, umask: int = 0) -> Inode:
+        """Make a file as O_TMPFILE does, open for writing. Unless `link` gives it a name, it goes when released."""
+        self._state.begin_growth(METADATA_ROOM, wait)
+        with self._lock:
+            inode = self._new_inode(self._directory(parent), mode, owner, umask)._replace(nlink=0)
+            self._catalog.put(inode)
+            self._handles.open_unnamed(inode.ino)
+            return inode
 
     def link(self, ino: int, parent: int, name: bytes, wait: bool = True) -> Inode:
         self._state.begin_growth(METADATA_ROOM, wait)
@@ -135,8 +144,8 @@ class Names:
             if stat.S_ISDIR(inode.mode):
                 raise refusal(errno.EPERM)
             if not inode.nlink:
-                raise refusal(errno.ENOENT)
-            now = time.time_ns()
+                self._handles.name_unnamed(ino)
+            now = self._state.now()
             inode = inode._replace(nlink=inode.nlink + 1, ctime=now)
             self._catalog.put(inode)
             self._set(parent, name, ino, now, 0)
@@ -148,10 +157,25 @@ class Names:
     def rmdir(self, parent: int, name: bytes) -> None:
         self._remove(parent, name, directory=True)
 
-    def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int = 0) -> None:
-        if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE):
+    def rename(
+        self,
+        parent: int,
+        name: bytes,
+        new_parent: int,
+        new_name: bytes,
+        flags: int = 0,
+        owner: Owner = _ROOT_USER,
+        wait: bool = True,
+    ) -> None:
+        """With RENAME_WHITEOUT, a character device 0:0 of `owner` takes the old name, as overlayfs needs."""
+        whiteout = flags & RENAME_WHITEOUT
+        flags ^= whiteout
+        if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE) or (whiteout and flags == RENAME_EXCHANGE):
             raise refusal(errno.EINVAL)
-        self._state.begin_change()
+        if whiteout:
+            self._state.begin_growth(METADATA_ROOM, wait)
+        else:
+            self._state.begin_change()
         with self._lock:
             self._directory(parent)
             if not self._directory(new_parent).nlink:
@@ -172,7 +196,7 @@ class Names:
                 return
             moves_directory = stat.S_ISDIR(moved.mode)
             meets_directory = bool(other and stat.S_ISDIR(other.mode))
-            now = time.time_ns()
+            now = self._state.now()
             if other and flags == RENAME_EXCHANGE:
                 self._catalog.put(other._replace(parent=parent, ctime=now))
                 self._set(parent, name, other.ino, now, meets_directory - moves_directory)
@@ -180,10 +204,31 @@ class Names:
                 if other:
                     self._check_removable(other, moves_directory)
                     self._drop_link(other, now)
-                self._set(parent, name, 0, now, -moves_directory)
+                left = self._new_inode(self._directory(parent), stat.S_IFCHR, owner).ino if whiteout else 0
+                self._set(parent, name, left, now, -moves_directory)
             self._catalog.put(moved._replace(parent=new_parent, ctime=now))
             self._set(new_parent, new_name, moved.ino, now, moves_directory - meets_directory)
             self._catalog.draft.moved_directory |= moves_directory or meets_directory
+
+    def _new_inode(
+        self, directory: Inode, mode: int, owner: Owner, umask: int = 0, rdev: int = 0, target: bytes = b""
+    ) -> Inode:
+        is_directory, gid = stat.S_ISDIR(mode), owner.gid
+        if directory.mode & stat.S_ISGID:
+            gid = directory.gid
+            mode |= stat.S_ISGID if is_directory else 0
+        acls: dict[bytes, bytes] = {}
+        if not stat.S_ISLNK(mode):
+            default = self._catalog.xattr(directory.ino, acl.DEFAULT)
+            mode, acls = acl.inherit(default, mode, is_directory) if default else (mode & ~umask, acls)
+        ino, now, nlink = self._catalog.new_ino(), self._state.now(), 1 + is_directory
+        inode = Inode(
+            ino, mode, owner.uid, gid, nlink, len(target), now, now, now, directory.ino, rdev, 0, target, now
+        )
+        self._catalog.put(inode)
+        for name, value in acls.items():
+            self._catalog.set_xattr(ino, name, value)
+        return inode
 
     def _remove(self, parent: int, name: bytes, directory: bool) -> None:
         self._state.begin_change()
@@ -191,7 +236,7 @@ class Names:
             self._directory(parent)
             inode = self._existing(parent, name)
             self._check_removable(inode, directory)
-            now = time.time_ns()
+            now = self._state.now()
             self._set(parent, name, 0, now, -directory)
             self._drop_link(inode, now)
 

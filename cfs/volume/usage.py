@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import enum
+import stat
 import time
+from collections.abc import Callable
 
 from ..store import model
 from ..store.model import Inode
@@ -13,29 +16,52 @@ _SPELLS = 24  # a file that stays open counts as read again this often in the ho
 _TRACKED_FILES = 4096
 
 
-class Usage:
-    """Its methods need the lock."""
+class Atime(enum.Enum):
+    """When reading sets a file's access time. The values are the mount options."""
 
-    def __init__(self, state: State, atime: bool) -> None:
+    NEVER = "noatime"
+    RELATIVE = "relatime"
+    STRICT = "strictatime"
+
+
+class Usage:
+    """The methods that take an inode need the lock."""
+
+    def __init__(self, state: State, atime: Atime) -> None:
         self._state = state
         self._store = state.store
-        self._atime = atime
+        self.atime = atime
+        self._atime_of_folders = True
+        self.on_change: Callable[[], None] = lambda: None
+        """Runs after `set_atime`."""
         self._spell = state.store.config.hot.within / _SPELLS
         self._counted: dict[int, float] = {}
+
+    def set_atime(self, atime: Atime, of_folders: bool) -> None:
+        self.atime, self._atime_of_folders = atime, of_folders
+        self.on_change()
 
     def opened(self, inode: Inode) -> None:
         """An open counts as a read, since the kernel may serve all the reads that follow from its cache."""
         self._note(inode, counts=True)
 
-    def read(self, inode: Inode) -> None:
+    def read(self, inode: Inode, touch: bool = True) -> None:
         self._note(inode, counts=False)
-        store = self._store
-        if self._atime and store.writable and not store.is_failed and not store.is_tight:
-            now = time.time_ns()
-            # As relatime does, but a change that is dated in the future doesn't make every read a write.
-            changed = max(inode.ctime, inode.mtime if inode.mtime <= now else 0)
-            if inode.atime <= changed or inode.atime < now - _DAY_NS:
-                store.catalog.put(inode._replace(atime=now))
+        if touch:
+            self.accessed(inode)
+
+    def accessed(self, inode: Inode) -> bool:
+        """Set the access time of a file, folder or symlink if that is due, and say whether it was."""
+        if self.atime is Atime.NEVER or (stat.S_ISDIR(inode.mode) and not self._atime_of_folders):
+            return False
+        store, now = self._store, self._state.now()
+        # As relatime does, but a change that is dated in the future doesn't make every read a write.
+        changed = max(inode.ctime, inode.mtime if inode.mtime <= now else 0)
+        is_due = inode.atime <= changed or inode.atime < now - _DAY_NS or self.atime is Atime.STRICT
+        if not is_due or not store.writable or store.is_failed or store.is_tight:
+            return False
+        store.catalog.put(inode._replace(atime=now))
+        return True
 
     def _note(self, inode: Inode, counts: bool) -> None:
         self._state.last_used = time.monotonic()

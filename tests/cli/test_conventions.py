@@ -20,7 +20,7 @@ def test_help_imports_nothing_heavy():
     assert "cfs.cli" in imported
     light = ("cfs.cli", "cfs.errors", "cfs.text")
     assert not {name for name in imported if name.startswith("cfs.") and not name.startswith(light)}
-    assert not imported & {"sqlite3", "yaml", "tqdm", "pyfuse3", "fuse", "ctypes", "logging", "dataclasses"}
+    assert not imported & {"sqlite3", "yaml", "tqdm", "fuse", "ctypes", "logging", "dataclasses"}
 
 
 def test_version_is_the_packages():
@@ -75,7 +75,7 @@ def completion():
         ("--v", ["--version"]),
         ("mount a b --no", ["--no-recompress"]),
         ("mount --s", []),
-        ("mount --driver ''", ["auto", "pyfuse3", "fusepy"]),
+        ("mount --driver ''", ["auto", "kernel", "fusepy", "pyfuse3"]),
         ("recompress a --codec lzs", ["lzss", "lzss-max"]),
         ("completion ''", ["bash"]),
         ("mount ''", []),

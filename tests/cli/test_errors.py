@@ -35,7 +35,7 @@ def refusal(mounter, tmp_path):
         ("mount new mnt -o log", "needs a value"),
         ("mount new mnt -o log=no/log", "the log no/log can't be opened"),
         ("mount new mnt -o driver=nfs", "there is no driver 'nfs'"),
-        ("mount new mnt -o remount,ro", "unmount it and mount it again"),
+        ("mount new mnt -o remount,ro", "is not a cfs mount"),
         ("mount new mnt --config none.yaml", "none.yaml"),
         ("init new --block-size 5K", "a power of two from 4K to 4M"),
         ("init new --block-size big", "--block-size"),
@@ -81,7 +81,7 @@ def test_missing_device_says_what_to_install(tmp_path):
 
 def test_missing_libraries_say_what_to_install(mounter, monkeypatch):
     mounter.require()
-    for name in drivers.NAMES:
-        monkeypatch.setitem(sys.modules, f"cfs.fuse.{name}_driver", None)
-    with pytest.raises(CfsError, match=r"(?s)no FUSE library.*pip install pyfuse3.*apt install libfuse2"):
-        drivers.load("auto")
+    monkeypatch.setitem(sys.modules, "cfs.fuse.fusepy_driver", None)
+    with pytest.raises(CfsError, match=r"fusepy driver can't be loaded.*apt install libfuse2"):
+        drivers.load("fusepy")
+    assert drivers.load("auto") is drivers.load("pyfuse3") is drivers.load("kernel")

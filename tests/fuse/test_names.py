@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from cfs.volume.names import RENAME_EXCHANGE, RENAME_NOREPLACE
+from cfs.volume.names import RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT
 
 from ..volume.sides import refused, renameat2
 from .programs import need_root, sh
@@ -140,9 +140,12 @@ def test_rename_flags_work(here):
 
 def test_rename_flag_that_is_not_supported_gives_einval(shared, here):
     sh("touch f g", here)
-    whiteout = 4
     with refused(errno.EINVAL):
-        renameat2(here / "f", here / "g", RENAME_EXCHANGE if shared.driver == "fusepy" else whiteout)
+        renameat2(
+            here / "f",
+            here / "g",
+            RENAME_EXCHANGE if shared.driver == "fusepy" else RENAME_EXCHANGE | RENAME_WHITEOUT,
+        )
 
 
 def test_fifo_and_socket_carry_data(here, monkeypatch):

@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import signal
-import struct
 import subprocess
 import sys
 
@@ -168,15 +167,6 @@ def test_a_file_that_changes_meanwhile_is_listed_and_copied_next_time(run, sourc
     run("import", source, store)
     with reading(store) as volume:
         assert get(volume, "log") == b"startmore"
-
-
-def test_an_acl_is_not_dropped_in_silence(run, source, store):
-    entries = [(1, 6, -1), (2, 4, os.geteuid()), (4, 4, -1), (16, 4, -1), (32, 0, -1)]
-    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
-    os.setxattr(plant(source, {"shared": b"x"}) / "shared", "system.posix_acl_access", acl)
-    report = run("import", source, store, status=1)
-    assert report["files"] == 1
-    assert "system.posix_acl_access" in report["problems"][0]["cause"]
 
 
 def test_codec_ends_as_small_as_recompress_and_never_takes_the_lzss_size(run, source, tmp_path, out):

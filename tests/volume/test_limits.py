@@ -56,10 +56,11 @@ def test_symlink_target_has_at_most_4095_bytes(volume):
     [
         (b"user." + b"n" * 251, b"", errno.ERANGE),
         (b"user.a", bytes(65537), errno.E2BIG),
-        (b"system.posix_acl_access", b"", errno.EOPNOTSUPP),
+        (b"system.nfs4_acl", b"", errno.EOPNOTSUPP),
+        (b"system.posix_acl_access", b"nonsense", errno.EINVAL),
         (POLICY_XATTR, b"no-such-codec", errno.EINVAL),
     ],
-    ids=["long name", "long value", "ACL", "policy"],
+    ids=["long name", "long value", "namespace", "ACL", "policy"],
 )
 def test_xattr_beyond_a_limit_is_refused(volume, name, value, code):
     with refused(code):

@@ -182,7 +182,7 @@ def _need_root() -> None:
 Maker = Callable[[Host, Path], F]
 
 WRITABLE: dict[str, Maker[Filesystem]] = {
-    "cfs": partial(Cfs, driver="pyfuse3"),
+    "cfs": partial(Cfs, driver="kernel"),
     "cfs-fusepy": partial(Cfs, driver="fusepy"),
     "backing": Filesystem,
     "btrfs": Btrfs,
