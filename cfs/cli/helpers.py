@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+from collections.abc import Sequence
 
 from ..errors import CfsError
 from . import build_parser, main
@@ -18,9 +19,11 @@ def _parser(program: str, purpose: str, ignored: str) -> argparse.ArgumentParser
     return parser
 
 
-def _parse(parser: argparse.ArgumentParser, usage_status: int) -> argparse.Namespace:
+def _parse(
+    parser: argparse.ArgumentParser, usage_status: int, arguments: Sequence[str] | None = None
+) -> argparse.Namespace:
     try:
-        return parser.parse_args()
+        return parser.parse_args(arguments)
     except SystemExit as stop:
         sys.exit(usage_status if stop.code else 0)
 
@@ -34,7 +37,13 @@ def _enter_namespace(name: str | None) -> None:
         mounting.enter_namespace(name)
 
 
-def mount() -> int:
+def mount_fuse(store: str, point: str, options: str) -> int:
+    """Where no mount.fuse.cfs is installed, mount(8) turns to mount.fuse, which runs `cfs STORE DIR -o OPTS`."""
+    asked = [word for word in options.split(",") if word not in ("suid", "dev")]  # it adds these unasked
+    return mount(["-o", ",".join(asked), "--", store, point])
+
+
+def mount(arguments: Sequence[str] | None = None) -> int:
     parser = _parser("mount.cfs", "Mount a store for mount(8). `cfs mount --help` lists the options.", "nv")
     parser.add_argument("store", metavar="STORE")
     parser.add_argument("point", metavar="DIR")
@@ -45,7 +54,7 @@ def mount() -> int:
     parser.add_argument(
         "-N", dest="namespace", metavar="NS", help="work in this mount namespace: a PID or a file"
     )
-    args = _parse(parser, _MOUNT_USAGE)
+    args = _parse(parser, _MOUNT_USAGE, arguments)
 
     from .. import mounts
     from ..fuse import options
