@@ -7,6 +7,7 @@
 root=$(dirname "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")")
 venv=$root/.venv
 python=${CFS_PYTHON:-$venv/bin/python}
+oldest_version=3.10
 
 # In `a|b`, either will do: libfuse2 was renamed in Debian 13 and Ubuntu 24.04.
 base_packages=(fuse3 'libfuse2t64|libfuse2' libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv)
@@ -73,24 +74,27 @@ install_packages() {
 
 make_venv() {
     [[ -x $python && -e $venv/bin/pip ]] && return
-    python3 -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
-        die "cfs needs python3 to be Python 3.10 or newer"
+    local base=${1:-python3}
+    "$base" -c "import sys; sys.exit(sys.version_info < (${oldest_version/./, }))" ||
+        die "cfs needs $base to be Python $oldest_version or newer"
     say "making $venv"
-    python3 -m venv --clear "$venv" >&2 || die "python3 -m venv failed"
+    "$base" -m venv --clear "$venv" >&2 || die "$base -m venv failed"
 }
 
 # A stamp in the venv holds the digest of what a step was last run on.
 is_stamped() { [[ -f $venv/$1.stamp && $(<"$venv/$1.stamp") == "$2" ]]; }
 stamp() { echo "$2" >"$venv/$1.stamp"; }
 
+# install_project EXTRAS [REQUIREMENT...]
 install_project() {
     local extras=$1 project sources
+    shift
     project=$(sha256sum "$root/pyproject.toml") # With its path: a moved checkout is installed again.
     sources=$(cd "$root" && find setup.py cfs -name '*.[ch]' -o -path setup.py | sort | xargs sha256sum | sha256sum)
 
     if ! is_stamped "$extras" "$project"; then
         say "installing cfs[$extras]; the command is $venv/bin/cfs"
-        "$python" -m pip install -q --disable-pip-version-check 'setuptools>=77' -e "${root}[$extras]" >&2 ||
+        "$python" -m pip install -q --disable-pip-version-check 'setuptools>=77' -e "${root}[$extras]" "$@" >&2 ||
             die "pip could not install cfs; its reason is above"
         stamp "$extras" "$project"
         stamp extension "$sources"
@@ -117,4 +121,36 @@ set_up() {
     fi
     # `python -m` would otherwise take a folder called cfs or tools in the working directory for ours.
     export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
+}
+
+# Prints an interpreter of the oldest Python that cfs supports.
+find_oldest_python() {
+    local candidate conda=$venv/python$oldest_version
+    for candidate in "python$oldest_version" "${PYENV_ROOT:-$HOME/.pyenv}/versions/$oldest_version".*/bin/python \
+        "$conda/bin/python"; do
+        # pyenv's shims are on PATH even for versions that it will not run.
+        "$candidate" -c 'import ensurepip, sqlite3, sys; print(sys.executable)' 2>/dev/null && return
+    done
+    [[ -n ${CI:-} ]] && command -v micromamba >/dev/null || return 1
+    say "installing Python $oldest_version with micromamba"
+    micromamba create -q -y -p "$conda" -c conda-forge "python=$oldest_version" >&2 && echo "$conda/bin/python"
+}
+
+# Prints each dependency in pyproject.toml, pinned to the least version that it allows.
+oldest_dependencies() {
+    sed -n '/^dependencies = \[/,/^\]/s/^ *"\([^"]*\)>=\([^",]*\).*/\1==\2/p' "$root/pyproject.toml"
+}
+
+# Switches $python to a second environment, made by the given interpreter, that has those versions.
+set_up_oldest() {
+    local pinned
+    mapfile -t pinned < <(oldest_dependencies)
+    venv=$venv/oldest
+    python=$venv/bin/python
+    {
+        flock 9
+        make_venv "$1"
+        install_project test "${pinned[@]}"
+    } 9<"$root"
+    PATH=$venv/bin:$PATH
 }
