@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> None:
             {
                 "name": spec.name,
                 "id": spec.id,
-                "group": "paper" if spec.from_paper else "tier",
+                "group": spec.group,
                 "summary": spec.summary,
                 "dictionary": spec.takes_dictionary,
                 "options": {
@@ -31,10 +31,11 @@ def run(args: argparse.Namespace) -> None:
         ]
         common.print_json({"codecs": listed})
         return
-    for title, from_paper in (
-        ("The tiers, from fast to dense:", False),
-        ("\nThe papers' methods, for study:", True),
+    for title, group in (
+        ("The tiers, from fast to dense:", "tier"),
+        ("\nFor pictures and sound, which the tiers try by themselves:", "media"),
+        ("\nThe papers' methods, for study:", "paper"),
     ):
         print(title)
-        rows = [("", spec.name, spec.summary) for spec in SPECS.values() if spec.from_paper == from_paper]
+        rows = [("", spec.name, spec.summary) for spec in SPECS.values() if spec.group == group]
         common.print_table(rows, "<<<")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from . import _native
 
@@ -36,12 +36,17 @@ class Spec(NamedTuple):
     summary: str
     options: tuple[Option, ...]
     takes_dictionary: bool
-    from_paper: bool
+    group: Literal["tier", "media", "paper"]
+    """A media codec is one for pictures or sound."""
+
+    @property
+    def from_paper(self) -> bool:
+        return self.group == "paper"
 
 
 SPECS = {
-    name: Spec(name, number, summary, tuple(Option(*option) for option in options), primes, from_paper)
-    for name, number, summary, options, primes, from_paper in _native.KERNELS
+    name: Spec(name, number, summary, tuple(Option(*option) for option in options), primes, group)
+    for name, number, summary, options, primes, group in _native.KERNELS
 }
 _NAMES = {spec.id: spec.name for spec in SPECS.values()}
 
@@ -101,6 +106,17 @@ def decode_joined(pieces: Iterable[tuple[Codec | None, Bytes, int]]) -> bytes:
         return _native.decode_joined(described)
     except ValueError as error:
         raise CodecError(str(error)) from None
+
+
+class Likeness(NamedTuple):
+    samples: int
+    """Not 0 for sound or a grey or colour picture: then about the bytes that plain differences would take."""
+    bilevel: bool
+
+
+def recognise(data: Bytes) -> Likeness:
+    """Guess, in microseconds, whether a block is of a kind that the media codecs are for."""
+    return Likeness(*_native.recognise(data))
 
 
 def names() -> list[str]:

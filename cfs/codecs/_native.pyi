@@ -1,11 +1,16 @@
+from typing import Literal
+
 from . import Bytes
 
-# name, id, summary, options as (name, standard, least, most), takes a dictionary, from a paper
-KERNELS: list[tuple[str, int, str, tuple[tuple[str, int, int, int], ...], bool, bool]]
+# name, id, summary, options as (name, standard, least, most), takes a dictionary, group
+KERNELS: list[
+    tuple[str, int, str, tuple[tuple[str, int, int, int], ...], bool, Literal["tier", "media", "paper"]]
+]
 
 def encode_each(
     id: int, inputs: tuple[tuple[Bytes, int], ...], options: tuple[int, ...], primed: object, /
 ) -> list[bytes | None]: ...
 def decode_joined(pieces: tuple[tuple[int, Bytes, int, object], ...], /) -> bytes: ...
 def prime(id: int, dictionary: bytes, /) -> object: ...
+def recognise(data: Bytes, /) -> tuple[int, bool]: ...
 def train(samples: bytes, ends: bytes, size: int, /) -> bytes: ...

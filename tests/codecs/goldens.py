@@ -11,7 +11,7 @@ from pathlib import Path
 from cfs import codecs
 from cfs.codecs.training import train
 
-from . import samples
+from . import media_samples, samples
 
 FOLDER = Path(__file__).with_name("golden")
 DICTIONARY = FOLDER / "dictionary"
@@ -30,11 +30,29 @@ CASES: dict[str, Callable[[], bytes]] = {
     "table": lambda: samples.table(9000),
     "x86": lambda: samples.machine_code(9000),
     "primed": lambda: samples.program(3000, "unseen"),
+    "stereo": lambda: media_samples.header(44) + media_samples.recording(5000, channels=2) + bytes(5001),
+    "24-bit": lambda: media_samples.recording(1500, 3, 3, "big")[4:],
+    "8-bit": lambda: media_samples.recording(3000, 1, signed=False),
+    "grey": lambda: media_samples.header(15) + media_samples.picture(70, 60),
+    "colour": lambda: media_samples.picture(41, 40, channels=3, padding=1)[50:],
+    "16-bit": lambda: media_samples.picture(50, 40, 2, order="big", signed=True)[1:],
+    "chart": lambda: media_samples.chart(120, 90),
+    "scan": lambda: media_samples.header(11) + media_samples.scan(25, 150),
+    "fax": lambda: media_samples.scan(12, 150, "little"),
+}
+_PICTURES = ["grey", "colour", "16-bit", "chart"]
+_MEDIA_CASES = {
+    "sound": ["stereo", "24-bit", "8-bit"],
+    "felics": _PICTURES,
+    "calic": _PICTURES,
+    "bilevel": ["scan", "fax"],
 }
 
 
 def cases_of(name: str) -> list[str]:
     spec = codecs.spec_of(name)
+    if spec.group == "media":
+        return ["text", *_MEDIA_CASES[name]]
     cases = ["text", "mixture"] if spec.from_paper else ["text", "mixture", "long", "table", "x86"]
     return [*cases, "primed"] if spec.takes_dictionary else cases
 

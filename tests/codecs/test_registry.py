@@ -14,8 +14,8 @@ def test_ids_are_unique_and_lead_back_to_their_names() -> None:
 
 
 def test_tier_codecs_are_listed_first() -> None:
-    from_paper = [codecs.spec_of(name).from_paper for name in codecs.names()]
-    assert from_paper == sorted(from_paper)
+    groups = [spec.group for spec in codecs.SPECS.values()]
+    assert groups == sorted(groups, key=["tier", "media", "paper"].index)
     assert codecs.names()[:3] == ["lzss", "lzss-max", "lzh"]
 
 

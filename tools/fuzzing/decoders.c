@@ -84,7 +84,8 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
             (size_t)sprintf(text + used, "entry %u of %u is %x\n", line % 97, line % 13, line % 211 * 40503);
     stock = train_on((uint8_t *)text, used, &stock_size);
 
-    const cfs_kernel *const *families[] = {cfs_lz_kernels, cfs_model_kernels, cfs_paper_kernels};
+    const cfs_kernel *const *families[] = {cfs_lz_kernels, cfs_model_kernels, cfs_media_kernels,
+                                           cfs_paper_kernels};
     for (size_t i = 0; i < sizeof families / sizeof *families; i++)
         for (const cfs_kernel *const *kernel = families[i]; *kernel; kernel++)
             if (is_wanted((*kernel)->name)) {

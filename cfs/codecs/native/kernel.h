@@ -47,6 +47,7 @@ typedef struct {
 /* Each family's kernels; NULL ends a list. */
 extern const cfs_kernel *const cfs_lz_kernels[];
 extern const cfs_kernel *const cfs_model_kernels[];
+extern const cfs_kernel *const cfs_media_kernels[];
 extern const cfs_kernel *const cfs_paper_kernels[];
 
 #endif

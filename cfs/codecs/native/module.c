@@ -1,9 +1,10 @@
-/* The Python face of the kernels. Every call releases the GIL, and takes many blocks at once so that a
- * worker seldom has to win it back. */
+/* The Python face of the kernels. Every call that codes releases the GIL, and takes many blocks at once
+ * so that a worker seldom has to win it back. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include "kernel.h"
+#include "media/recognise.h"
 #include "train.h"
 
 #define PRIMED_CAPSULE "cfs.primed"
@@ -288,7 +289,18 @@ static PyObject *train(PyObject *Py_UNUSED(module), PyObject *args)
     return dictionary;
 }
 
-static PyObject *describe(const cfs_kernel *kernel, int from_paper)
+static PyObject *recognise(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer data;
+    if (!PyArg_ParseTuple(args, "y*", &data))
+        return NULL;
+    /* This takes microseconds, less than winning back the GIL would. */
+    media_likeness found = media_recognise(data.buf, (size_t)data.len);
+    PyBuffer_Release(&data);
+    return Py_BuildValue("nN", (Py_ssize_t)found.samples, PyBool_FromLong(found.bilevel));
+}
+
+static PyObject *describe(const cfs_kernel *kernel, const char *group)
 {
     Py_ssize_t count = 0;
     while (kernel->options[count].name)
@@ -302,15 +314,15 @@ static PyObject *describe(const cfs_kernel *kernel, int from_paper)
         else
             Py_CLEAR(options);
     }
-    return Py_BuildValue("sisNOO", kernel->name, kernel->id, kernel->summary, options,
-                         kernel->prime ? Py_True : Py_False, from_paper ? Py_True : Py_False);
+    return Py_BuildValue("sisNOs", kernel->name, kernel->id, kernel->summary, options,
+                         kernel->prime ? Py_True : Py_False, group);
 }
 
-static int register_family(PyObject *list, const cfs_kernel *const *family)
+static int register_family(PyObject *list, const cfs_kernel *const *family, const char *group)
 {
     for (const cfs_kernel *const *kernel = family; *kernel; kernel++) {
         by_id[(*kernel)->id] = *kernel;
-        PyObject *row = describe(*kernel, family == cfs_paper_kernels);
+        PyObject *row = describe(*kernel, group);
         int status = row ? PyList_Append(list, row) : -1;
         Py_XDECREF(row);
         if (status)
@@ -323,6 +335,7 @@ static PyMethodDef methods[] = {
     {"encode_each", encode_each, METH_VARARGS, NULL},
     {"decode_joined", decode_joined, METH_O, NULL},
     {"prime", prime, METH_VARARGS, NULL},
+    {"recognise", recognise, METH_VARARGS, NULL},
     {"train", train, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
@@ -333,8 +346,10 @@ static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "cfs.co
 PyMODINIT_FUNC PyInit__native(void)
 {
     PyObject *module = PyModule_Create(&definition), *kernels = PyList_New(0);
-    if (!module || !kernels || register_family(kernels, cfs_lz_kernels) ||
-        register_family(kernels, cfs_model_kernels) || register_family(kernels, cfs_paper_kernels) ||
+    if (!module || !kernels || register_family(kernels, cfs_lz_kernels, "tier") ||
+        register_family(kernels, cfs_model_kernels, "tier") ||
+        register_family(kernels, cfs_media_kernels, "media") ||
+        register_family(kernels, cfs_paper_kernels, "paper") ||
         PyModule_AddObjectRef(module, "KERNELS", kernels))
         Py_CLEAR(module);
     Py_XDECREF(kernels);

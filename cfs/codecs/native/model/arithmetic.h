@@ -2,8 +2,7 @@
 #ifndef CFS_MODEL_ARITHMETIC_H
 #define CFS_MODEL_ARITHMETIC_H
 
-#include <string.h>
-
+#include "bitio.h"
 #include "rangecoder.h"
 
 #define LOGIT_UNIT 256                /* a logit is log2(p / (1 - p)) in these steps */
@@ -49,13 +48,6 @@ static inline int rough_log(uint32_t n)
 {
     int whole = 31 - __builtin_clz(n);
     return (whole - 1) * LOGIT_UNIT + (int)(n * LOGIT_UNIT >> whole);
-}
-
-static inline uint64_t load_le64(const uint8_t *bytes)
-{
-    uint64_t word;
-    memcpy(&word, bytes, sizeof word);
-    return __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__ ? __builtin_bswap64(word) : word;
 }
 
 #endif
