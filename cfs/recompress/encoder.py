@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .. import codecs
 from ..codecs import Codec
+from . import media
 
 _TASTE = 4096  # bytes of a block on which the dictionaries are compared
 _TASTE_CODEC = "ppm"  # quick to prime and to run, and it ranks dictionaries as the others do
@@ -28,6 +29,17 @@ class Encoder:
     def __init__(self, dictionaries: Mapping[int, bytes]) -> None:
         self.dictionaries = dictionaries
         self._codecs: dict[tuple[str, int], Codec] = {}
+
+    def smallest(
+        self, data: bytes, codec: codecs.Spec, most: int, verify: bool = True
+    ) -> tuple[codecs.Spec, Encoded | None]:
+        """As `encode`, but a codec for pictures or sound stands in if it does better. Says which was used."""
+        best = self.encode(data, codec, most, verify)
+        most = len(best.payload) - 1 if best else most
+        for other in media.stand_ins(data, codec.name, most):
+            if encoded := self.encode(data, other, most, verify):
+                codec, best, most = other, encoded, len(encoded.payload) - 1
+        return codec, best
 
     def encode(self, data: bytes, codec: codecs.Spec, most: int, verify: bool = True) -> Encoded | None:
         """Return `data` in at most `most` bytes, with the dictionary that suits it, or None if it won't fit."""

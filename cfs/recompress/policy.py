@@ -14,8 +14,18 @@ from ..store.index import Index
 from ..store.index.paths import Paths
 from ..store.model import FAST_CODECS, POLICY_XATTR, ROOT, BlockRef, FileBlock, Inode
 
-_FIRST_PAPER_ID = 32
+_FIRST_MEDIA_ID, _FIRST_PAPER_ID = 6, 32
+_FIRST_PAPER_BIT, _FIRST_MEDIA_BIT = (
+    16,
+    48,
+)  # stored, so fixed; no bit may pass 62, as SQLite's integers are signed
 _RANKS = {"raw": 0, "lzss": 1, "lzss-max": 2, "lzh": 3, "ppm": 5, "mix": 6}
+_RANKS |= {
+    "sound": 3,
+    "felics": 3,
+    "calic": 5,
+    "bilevel": 5,
+}  # as the fastest tier that each may stand in for
 _PAPER_RANK = 4
 _SMALL_BLOCK = 4096
 
@@ -59,7 +69,9 @@ def is_incompressible(ref: BlockRef) -> bool:
 
 def attempt_bit(codec: codecs.Spec, primed: bool) -> int:
     """Return the bit by which a block remembers an attempt. The usual codecs get low ones, which store short."""
-    return 1 << (16 + codec.id - _FIRST_PAPER_ID if codec.from_paper else 2 * codec.id + primed)
+    if codec.group == "media":
+        return 1 << _FIRST_MEDIA_BIT + codec.id - _FIRST_MEDIA_ID
+    return 1 << (_FIRST_PAPER_BIT + codec.id - _FIRST_PAPER_ID if codec.from_paper else 2 * codec.id + primed)
 
 
 class Policy:

@@ -17,7 +17,7 @@ from ..errors import Damaged
 from ..machine import cores
 from ..store.format.records import HEADER_SIZE, Record
 from ..store.model import FileBlock, Inode
-from . import training
+from . import media, training
 from .encoder import Encoded, Encoder, WrongEncoding
 from .link import Link
 from .policy import Orders, Policy, Step, attempt_bit, is_incompressible
@@ -175,10 +175,10 @@ class Worker:
         most = ref.size - 1
         if job.step.needs_gain:
             most = min(len(record.payload) - 1, int(len(record.payload) * (1 - self._config.min_gain)))
-        encoded = self._encoder.encode(data, job.step.codec, most, verify=not self._dry_run)
+        codec, encoded = self._encoder.smallest(data, job.step.codec, most, verify=not self._dry_run)
         if not encoded and not job.step.needs_gain and ref.codec != codecs.RAW:
             return record._replace(codec=codecs.RAW), Encoded(data, 0)
-        return record._replace(codec=job.step.codec.id), encoded
+        return record._replace(codec=codec.id), encoded
 
     def _finish(self, job: Job, future: Future[tuple[Record, Encoded | None]]) -> None:
         summary, (_, ref, tried), codec = self.summary, job.block, job.step.codec
@@ -196,8 +196,10 @@ class Worker:
             log.error("%s; the block stays as it is", error)
             encoded = None
         if encoded and not self._dry_run:
-            # A block that moves to a faster codec may cool again, so it starts afresh.
-            marks = tried if job.step.needs_gain else 0
+            # A block that moves to a faster codec may cool again, so it starts afresh. So does one that moves
+            # to or from a stand-in: it is marked with its tier, and must be able to return to an earlier one.
+            is_stand_in = media.is_media(ref.codec) or media.is_media(record.codec)
+            marks = tried if job.step.needs_gain and not is_stand_in else 0
             in_vain = record.codec != codec.id or (self._encoder.dictionaries and not encoded.dictionary)
             marks |= bit if in_vain else 0
             swapped = self._link.call(

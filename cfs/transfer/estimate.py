@@ -18,6 +18,7 @@ from typing import NamedTuple
 from .. import codecs
 from ..config import Config
 from ..machine import cores
+from ..recompress import media
 from ..recompress.training import train_one
 from ..store.model import FAST_CODECS, RECORD_HEADER_SIZE
 from . import sampling
@@ -27,6 +28,7 @@ _MOST_PICKS = 1024
 _LZSS_BYTES = 48 << 20
 _PPM_BYTES = 4 << 20
 _OTHER_BYTES = 1 << 20
+_MEDIA_BYTES = 2 << 20
 _FEWEST_MEASURED = 3
 _TRAINING_PICKS, _TRAINING_BYTES = 600, 4 << 20
 _TWINS_COMPARED = 8
@@ -82,8 +84,9 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
             codec = codecs.get(name, dictionary=dictionary if codecs.SPECS[name].takes_dictionary else None)
             return _measured(guide, codec, _OTHER_BYTES)
 
-        names = [name for name, spec in codecs.SPECS.items() if not spec.from_paper]
+        names = [name for name, spec in codecs.SPECS.items() if spec.group == "tier"]
         results = dict(zip(names, pool.map(measure, names), strict=True))
+        _add_stand_ins(results, guide, pool)
 
     metadata = (
         survey.inodes * _BYTES_AN_INODE
@@ -108,6 +111,29 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
         stored = round(_EMPTY_STORE + metadata + records * (1 + config.store.parity + _SEAL_SHARE))
         tiers[name] = Tier(stored, round(survey.logical_bytes / stored, 3), round(seconds, 1))
     return tiers
+
+
+def _add_stand_ins(
+    results: dict[str, list[_Block]], guide: Sequence[_Block], pool: ThreadPoolExecutor
+) -> None:
+    """Let each tier's pictures and sound have the codecs that the recompressor would try on them."""
+    fitting = [media.fitting(block.data, block.length) for block in guide]
+
+    def measure(name: str) -> dict[int, _Block]:
+        places = [place for place, names in enumerate(fitting) if name in names]
+        measured = _measured([guide[place] for place in places], codecs.get(name), _MEDIA_BYTES)
+        return dict(zip(places, measured, strict=True))
+
+    names = sorted(set().union(*fitting))
+    measured = dict(zip(names, pool.map(measure, names), strict=True))
+    for tier, stand_ins in media.STAND_INS.items():
+        result = results[tier] = list(results[tier])
+        for name in stand_ins:
+            for place, new in measured.get(name, {}).items():
+                old = result[place]
+                result[place] = old._replace(
+                    length=min(old.length, new.length), seconds=old.seconds + new.seconds
+                )
 
 
 def _total(blocks: Sequence[_Block]) -> float:

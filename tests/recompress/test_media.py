@@ -1,0 +1,87 @@
+"""The tiers' use of the codecs for pictures and sound."""
+
+import pytest
+
+from cfs import codecs
+from cfs.recompress import media
+from cfs.recompress.policy import attempt_bit
+
+from ..codecs import media_samples, samples
+from ..support import get, put
+
+BLOCKS = 32 << 10  # two whole ones
+
+
+def files():
+    return {
+        "wav": (media_samples.header(44) + media_samples.recording(9000, channels=2))[:BLOCKS],
+        "pgm": (media_samples.header(17) + media_samples.picture(150, 110, 2, order="big"))[:BLOCKS],
+        "pbm": (media_samples.header(11) + media_samples.scan(100, 330))[:BLOCKS],
+        "txt": samples.text(BLOCKS),
+    }
+
+
+def filled(b):
+    for name, content in files().items():
+        put(b.volume, name, content)
+    return b
+
+
+def chosen(b):
+    return [" ".join(sorted(b.codecs(name))) for name in files()]
+
+
+@pytest.mark.parametrize(
+    ("policy", "orders", "expected"),
+    [
+        ("", {}, ["sound", "felics", "lzh", "lzh"]),
+        ("tiers: [{codec: ppm, after: 0s}]", {}, ["sound", "calic", "bilevel", "ppm"]),
+        ("", {"codec": "mix"}, ["sound", "calic", "bilevel", "mix"]),
+    ],
+)
+def test_tier_takes_the_smallest_codec_that_it_allows_and_a_second_pass_does_nothing(
+    bench, policy, orders, expected
+):
+    b = filled(bench(policy))
+    b.recompress(**orders)
+    b = bench(policy)
+    assert chosen(b) == expected
+    assert {name: get(b.volume, name) for name in files()} == files()
+    assert b.recompress(**orders).blocks_tried == 0
+
+
+def test_fastest_tier_has_no_stand_in(bench):
+    b = filled(bench())
+    b.recompress(codec="lzss-max")
+    assert set(" ".join(chosen(b)).split()) <= {"raw", "lzss", "lzss-max"}
+
+
+def test_picture_moves_between_tiers_again_and_again(bench):
+    b = filled(bench("min_gain: 0%"))
+    for tier, expected in [("lzh", "felics"), ("ppm", "calic")] * 2:
+        b.recompress(b"pgm", codec=tier)
+        assert b.codecs("pgm") == {expected}
+
+
+def test_policy_leaves_a_denser_stand_in_alone(bench):
+    b = filled(bench())
+    b.recompress(codec="ppm")
+    assert b.recompress().blocks_changed == 0
+
+
+def test_tier_keeps_its_own_codec_where_that_is_smaller(bench):
+    b, loop = bench(), media_samples.recording(500) * 16
+    assert "sound" in media.fitting(loop, len(loop))
+    put(b.volume, "loop", loop)
+    b.recompress()
+    assert b.codecs("loop") == {"lzh"}
+
+
+def test_attempts_have_bits_of_their_own_that_the_index_can_hold():
+    bits = [
+        attempt_bit(spec, primed)
+        for spec in codecs.SPECS.values()
+        for primed in {False, spec.takes_dictionary}
+    ]
+    assert len(set(bits)) == len(bits)
+    assert max(bits) < 2**63
