@@ -247,7 +247,11 @@ def test_each_predictor_beats_the_one_before_on_text() -> None:
 
 @pytest.mark.parametrize(
     ("paper", "name"),
-    [pytest.param(paper, name, id=name) for paper in (papers.BELL, papers.HOANG) for name in paper.codecs],
+    [
+        pytest.param(paper, name, id=name)
+        for paper in (papers.BELL, papers.BELL_OTHERS, papers.HOANG)
+        for name in paper.codecs
+    ],
 )
 def test_calgary_mean_is_at_most_three_percent_above_the_papers(paper: papers.Published, name: str) -> None:
     codec = codecs.get(name)

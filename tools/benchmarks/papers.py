@@ -42,6 +42,27 @@ BELL = Published(
     },
     means=(2.48, 3.18, 2.74),
 )
+BELL_OTHERS = Published(
+    source=f"{BELL.source}, continued",
+    codecs=("digm", "huff", "dafc", "adsm", "word", "mtf"),
+    files={
+        "bib": (6.42, 5.24, 3.84, 3.87, 2.19, 3.12),
+        "book1": (5.52, 4.56, 3.68, 3.80, 2.70, 2.97),
+        "book2": (5.61, 4.83, 3.92, 3.95, 2.51, 2.66),
+        "geo": (7.84, 5.70, 4.64, 5.47, 5.06, 5.80),
+        "news": (6.03, 5.23, 4.35, 4.35, 3.08, 3.29),
+        "obj1": (7.92, 6.06, 5.16, 5.00, 4.50, 5.30),
+        "obj2": (6.41, 6.30, 5.77, 4.41, 4.34, 4.40),
+        "paper1": (5.80, 5.04, 4.20, 4.09, 2.58, 3.12),
+        "paper2": (5.50, 4.65, 3.85, 3.84, 2.39, 2.86),
+        "pic": (8.00, 1.66, 0.90, 1.03, 0.89, 1.09),
+        "progc": (6.25, 5.26, 4.43, 4.20, 2.71, 3.17),
+        "progl": (6.30, 4.81, 3.61, 3.67, 1.90, 2.31),
+        "progp": (6.10, 4.92, 3.85, 3.73, 1.92, 2.34),
+        "trans": (6.78, 5.58, 4.11, 3.88, 1.91, 2.87),
+    },
+    means=(6.46, 4.99, 4.02, 3.95, 2.76, 3.24),
+)
 HOANG = Published(
     source='Hoang, Long and Vitter, "Dictionary Selection using Partial Matching", Table 2',
     codecs=("lz77", "lz77-pm", "lzw", "lzw-pm", "lzfg", "lzfg-pm"),
@@ -128,6 +149,7 @@ def _predictors() -> None:
 
 TABLES = {
     "bell": lambda: _compare(BELL),
+    "bell-others": lambda: _compare(BELL_OTHERS),
     "escapes": _escape_methods,
     "hoang": lambda: _compare(HOANG),
     "raita": _predictors,
