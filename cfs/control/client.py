@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
-import re
 import socket
 import threading
 import time
@@ -83,17 +82,11 @@ def _reach_displaced(store: Path) -> socket.socket | None:
     names = address.abstract_by_path(store)
     if not names or os.path.isdir(store / "packs"):
         return None
-    return _connect(
-        names, lambda peer: peer.is_trusted or (not os.geteuid() and peer.uid in _mounters(store))
-    )
+    return _connect(names, lambda peer: peer.is_trusted or (not os.geteuid() and _has_mounted(peer, store)))
 
 
-def _mounters(store: Path) -> set[int]:
-    """Return the users who have a mount of a store."""
-    devices = {mount.device for mount in mounts.mounts() if mount.store == store}
-    table = Path("/proc/self/mountinfo").read_text(errors="replace")
-    fuse_mounts = re.findall(r"^\S+ \S+ (\S+) .* \S*\buser_id=(\d+)\S*$", table, re.MULTILINE)
-    return {int(user) for device, user in fuse_mounts if device in devices}
+def _has_mounted(peer: Peer, store: Path) -> bool:
+    return any(mount.store == store and f"user_id={peer.uid}" in mount.options for mount in mounts.mounts())
 
 
 def _connect(names: list[str], is_believed: Callable[[Peer], bool]) -> socket.socket | None:

@@ -31,6 +31,7 @@ class Server:
 
     def __init__(self, store: Path, handler: Handler) -> None:
         self._handler = handler
+        self._users = {0, os.geteuid()}
         self._sessions: dict[socket.socket, threading.Thread] = {}
         with contextlib.ExitStack() as stack:
             folder = os.open(store, os.O_PATH | os.O_CLOEXEC)
@@ -82,7 +83,7 @@ class Server:
                 if ended.poll(_RETRY_AFTER):
                     return
                 continue
-            if not address.Peer.of(connection).is_trusted:
+            if address.Peer.of(connection).uid not in self._users:
                 connection.close()
                 continue
             thread = threading.Thread(target=self._converse, args=(connection,), name="control", daemon=True)

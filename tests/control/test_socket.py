@@ -127,10 +127,7 @@ def test_a_writer_goes_on_listening_after_descriptors_ran_out(folder):
 def test_another_user_is_not_served(folder):
     heard = []
     with serving(folder, heard=heard), acting_as(NOBODY):
-        client = control.Client(folder, timeout=30)
-        os.seteuid(0)  # the server shares this process
-        with contextlib.closing(client), pytest.raises(control.WriterGone):
-            client.call("who")
+        assert_unserved(folder)
     assert heard == []
 
 
