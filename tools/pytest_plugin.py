@@ -19,6 +19,7 @@ from cfs import mounts
 _CLONE_NEWNS, _MS_REC, _MS_SLAVE, _MNT_DETACH = 0x20000, 0x4000, 0x80000, 2
 _MOUNTING_FIXTURES = {"mounter", "shared"}
 _NOT_FOR_OLDEST = ("tests/compatibility/", "tests/fuse/", "tests/packaging/", "tests/tools/")
+_STARVED = ("tests/recompress/test_daemon.py::",)  # a daemon gets a core only when nothing else wants it
 _LOCKS = "CFS_TEST_LOCKS"
 
 
@@ -47,6 +48,9 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
             item.get_closest_marker("once") or _MOUNTING_FIXTURES & {*getattr(item, "fixturenames", ())}
         )
 
+    for item in items:
+        if item.nodeid.startswith(_STARVED):
+            item.add_marker("alone")
     if config.getoption("oldest"):
         config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
         items[:] = [item for item in items if not is_left_out(item)]
@@ -75,6 +79,7 @@ def _locked(name: str, kind: int) -> Iterator[None]:
 
 def _heed_signals() -> None:
     """A background job inherits SIGINT and SIGQUIT ignored, and nohup SIGHUP, as would all that the tests start."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that fixtures still unmount
     for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_IGN:
             # A handler, unlike an ignored signal, is reset to the default when a program is started.

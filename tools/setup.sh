@@ -10,7 +10,7 @@ python=${CFS_PYTHON:-$venv/bin/python}
 oldest_version=3.10
 
 # In `a|b`, either will do: libfuse2 was renamed in Debian 13 and Ubuntu 24.04.
-base_packages=(fuse3 'libfuse2t64|libfuse2' libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv)
+base_packages=(fuse3 'libfuse2t64|libfuse2' gcc libc6-dev python3-dev python3-venv)
 
 say() { echo "set-up: $*" >&2; }
 
@@ -92,11 +92,11 @@ install_project() {
     project=$(sha256sum "$root/pyproject.toml") # With its path: a moved checkout is installed again.
     sources=$(cd "$root" && find setup.py cfs -name '*.[ch]' -o -path setup.py | sort | xargs sha256sum | sha256sum)
 
-    if ! is_stamped "$extras" "$project"; then
-        say "installing cfs[$extras]; the command is $venv/bin/cfs"
-        "$python" -m pip install -q --disable-pip-version-check 'setuptools>=77' -e "${root}[$extras]" "$@" >&2 ||
+    if ! is_stamped "${extras:-plain}" "$project"; then
+        say "installing cfs${extras:+[$extras]}; the command is $venv/bin/cfs"
+        "$python" -m pip install -q --disable-pip-version-check 'setuptools>=77' -e "$root${extras:+[$extras]}" "$@" >&2 ||
             die "pip could not install cfs; its reason is above"
-        stamp "$extras" "$project"
+        stamp "${extras:-plain}" "$project"
         stamp extension "$sources"
     elif ! is_stamped extension "$sources" || ! compgen -G "$root/cfs/codecs/_native.*.so" >/dev/null; then
         say "building the C extension"

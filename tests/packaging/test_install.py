@@ -85,9 +85,12 @@ def test_installs_and_mounts_for_root_and_for_a_user(mounter, folder, install, d
         pip() {{ '{sys.executable}' -m pip --python venv/bin/python "$@"; }}
         {install}
     """
-    sh(script, place, env=env, timeout=300)
+    assert "does not provide the extra" not in sh(f"exec 2>&1; {script}", place, env=env, timeout=300)
     for wheel in place.glob("*.whl"):
-        assert not [name for name in zipfile.ZipFile(wheel).namelist() if name.endswith((".c", ".h"))]
+        names = zipfile.ZipFile(wheel).namelist()
+        assert not [name for name in names if name.endswith((".c", ".h"))]
+        built = {name.partition(".")[0] for name in names if name.endswith(".so")}
+        assert built == {name.removesuffix(".pyi") for name in names if name.endswith(".pyi")}
 
     # A desktop lets everyone open /dev/fuse. A build machine may not, so the namespace gets its own.
     script = f"""
