@@ -212,6 +212,13 @@ def test_a_copy_of_a_held_store_is_free(views, folder, command):
             lock.check()
 
 
+def test_a_read_only_view_of_a_held_store_is_refused_and_a_copy_of_it_is_not(folder, tmp_path):
+    with held(folder), disks.view(folder, tmp_path / "view", "-r") as view:
+        assert "open the copy" in refusal(view, exclusive=False)
+        sh("sleep 0.02; cp -a view copy", tmp_path)
+        assert_free(tmp_path / "copy")
+
+
 def test_changing_a_held_stores_modes_does_not_free_it(views, folder):
     with held(views[0]) as lock:
         sh("sleep 0.02; chmod -R g+r .", folder)

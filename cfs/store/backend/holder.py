@@ -19,6 +19,7 @@ _LOCAL_DISKS = frozenset(
     {"bcachefs", "btrfs", "exfat", "ext2", "ext3", "ext4", "f2fs", "fuseblk", "hfsplus", "jfs", "nilfs2"}
     | {"ntfs", "ntfs3", "overlay", "ramfs", "reiserfs", "tmpfs", "udf", "vfat", "xfs", "zfs"}
 )
+_IMAGES = frozenset({"cramfs", "erofs", "iso9660", "squashfs"})
 
 
 class Holder(NamedTuple):
@@ -36,7 +37,7 @@ class Holder(NamedTuple):
     folder: str
     """Those who agree on this share one `flock`."""
     disk: str
-    """`local`, or `shared` if the folder may have other views, as on NFS, SMB or a pool."""
+    """`local`; `shared` if the folder may have other views, as on NFS, SMB or a pool; `image` if none can write it."""
 
     @classmethod
     def this_process(cls, folder: int) -> Holder:
@@ -51,7 +52,7 @@ class Holder(NamedTuple):
             namespace=_digest(boot or host, _link("/proc/self/ns/pid"), _link("/proc/self/ns/time")),
             path=_digest(boot or host, seen.st_dev, _link(f"/proc/self/fd/{folder}").casefold()),
             folder=_digest(boot or host, seen.st_dev, seen.st_ino),
-            disk="local" if _filesystem(folder) in _LOCAL_DISKS else "shared",
+            disk=_kind_of_disk(folder),
         )
 
     @classmethod
@@ -80,7 +81,7 @@ class Holder(NamedTuple):
 
     def may_hold(self, asker: Holder) -> bool:
         """Say whether it may still hold the folder on which `asker` has just been given the `flock`."""
-        if self.folder == asker.folder:
+        if self.folder == asker.folder or asker.disk == "image":
             return False
         if self.disk == asker.disk == "local":
             # The disk was moved, or this is a copy or a snapshot. But where names ignore case, FUSE makes
@@ -114,10 +115,11 @@ def _link(path: str) -> str:
         return ""
 
 
-def _filesystem(descriptor: int) -> str:
+def _kind_of_disk(descriptor: int) -> str:
     mount = re.search(r"^mnt_id:\s*(\d+)", _text(f"/proc/self/fdinfo/{descriptor}"), re.MULTILINE)
     line = mount and re.search(rf"^{mount[1]} .*? - (\w+)", _text("/proc/self/mountinfo"), re.MULTILINE)
-    return line[1] if line else ""
+    filesystem = line[1] if line else ""
+    return "local" if filesystem in _LOCAL_DISKS else "image" if filesystem in _IMAGES else "shared"
 
 
 def _status(pid: int | str) -> list[str]:

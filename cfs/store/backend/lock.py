@@ -139,6 +139,8 @@ class Lock:
 
     def _describe_rival(self, rival: Holder) -> str:
         who = f"process {rival.pid} on {rival.host} is writing to it"
+        if not os.access(self._store, os.W_OK):  # a snapshot keeps all that tells a claim from its copy
+            return f"{who}; unmount it there or, if this is a snapshot, copy the folder and open the copy"
         if rival.is_running(self._me):
             return f"{who} by another path; unmount it there, or wait for that to end"
         files = f"{shlex.quote(printable(self._store))}/{PREFIX}*"
