@@ -141,6 +141,42 @@ def test_predict_c_adds_a_hundred_for_each_occurrence() -> None:
     assert range_codes(payload.removeprefix(header("predict-c", order=1) + b"\7"), steps)
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "steps"),
+    [
+        # An empty context is skipped. After the second "a" a run is asked about, first evenly and then by counts.
+        (
+            "dafc",
+            b"aaab",
+            [(97, 1, 256), (0, 1, 2), (1, 1, 2), (1, 1, 2), (0, 1, 2), (2, 1, 3), (98, 1, 256)],
+        ),
+        # "a" has rank 97 after the start and after "a". Then it leads that list, so its rank is a new one, 0.
+        ("adsm", b"aaa", [(97, 1, 256), (0, 1, 2), (2, 1, 3), (0, 1, 256)]),
+        # Each kind spells its first: a length and a byte. Under method B, what was seen once has no weight.
+        ("word", b"a a", [(1, 1, 21), (97, 1, 256), (1, 1, 21), (32, 1, 256), (1, 1, 21), (97, 1, 256)]),
+        # The same after rank class 0, but the second "a" is in class 1, which holds only the first place.
+        (
+            "mtf",
+            b"a a",
+            [(0, 1, 17), (1, 1, 21), (97, 1, 256), (0, 1, 17), (1, 1, 21), (32, 1, 256), (1, 1, 17)],
+        ),
+    ],
+)
+def test_counting_model_takes_the_steps_that_the_format_says(
+    name: str, text: bytes, steps: list[Step]
+) -> None:
+    assert range_codes(round_trip(name, text).removeprefix(header(name)), steps)
+
+
+def test_huff_comes_near_the_best_fixed_code() -> None:
+    weights, bits = list(Counter(TEXT).values()), 0
+    while len(weights) > 1:
+        weights.sort(reverse=True)
+        weights.append(weights.pop() + weights.pop())
+        bits += weights[-1]
+    assert 8 * len(round_trip("huff", TEXT)) < 1.01 * bits
+
+
 def letter(character: str, width: int = 8) -> Field:
     return ord(character), width
 
@@ -180,6 +216,10 @@ ASCII = (7, 8)
             b"xi",
             [ASCII, letter("x", 7), ONE, ZERO, (0b10, 2), ONE],
         ),
+        # One entry, in which the unused value 0 stands for "ab".
+        ("digm", {}, b"abababab!", [(byte, 8) for byte in b"\1\0ab\0\0\0\0!"]),
+        # In the first tree, a byte's path is its bits from the highest.
+        ("huff", {}, b"a", [(0b10000110, 8)]),
     ],
 )
 def test_payload_is_as_the_format_says(
@@ -226,6 +266,9 @@ TWO_LETTERS = bytes(b"ab"[byte % 2] for byte in range(256))
             id="nodes run out",
         ),
         pytest.param("predict-c", {}, bytes(200_000) + noise(50), 0xA6C71156, id="predict halves"),
+        pytest.param("word", {}, noise(700_000), 0x0EABA5A4, id="lexicon fills"),
+        pytest.param("mtf", {}, noise(700_000), 0x564180E4, id="list and lexicon fill"),
+        pytest.param("dafc", {}, noise(30_000), 0x3A0FB6E5, id="contexts run out"),
     ],
 )
 def test_format_is_stable_where_a_model_fills_up(

@@ -88,7 +88,7 @@ static canvas *canvas_for(size_t size, size_t row, uint8_t **picture)
 /* Returns a row's length in bytes, at least 2: the distance at which the fewest pixels differ. */
 static size_t find_row(const uint8_t *src, size_t size)
 {
-    size_t guesses[MAX_ROW_GUESSES + MIN_ROW], count = guess_rows(src, size, guesses), best = 2;
+    size_t guesses[MAX_ROW_GUESSES + MIN_ROW], count = guess_rows(src, size, false, guesses), best = 2;
     uint64_t least = UINT64_MAX;
     for (size_t row = 2; row < MIN_ROW; row++)
         guesses[count++] = row;

@@ -217,8 +217,7 @@ static uint32_t cost_of_mode(const plane *p, plane_mode mode)
 {
     uint32_t cost = 0;
     for (size_t i = 0; i < PICTURE_PROBES; i++) {
-        size_t at =
-            probe_at(i + PICTURE_PROBES, p->count); /* not the probes that chose the plane's predictor */
+        size_t at = probe_at(i + PICTURE_PROBES, p->count); /* not those that chose the predictor */
         int first = first_prediction(neighbours_of(p, at, at >= first_below(p)), &p->predictor, mode);
         cost += miss_cost(p->pixels[at] - rounded(first));
     }

@@ -124,7 +124,7 @@ CFS_INLINE void run_unrolled(const lpc_filter *filter, bool restoring, const int
                              int32_t *out)
 {
 #define STEPS(steps)                                                                                         \
-    case steps: run_filter(filter, steps *LPC_UNROLL, restoring, x, count, out); break;
+    case steps: run_filter(filter, steps * LPC_UNROLL, restoring, x, count, out); break;
     switch ((filter->order + LPC_UNROLL - 1) / LPC_UNROLL) {
         STEPS(1)
         STEPS(2)

@@ -8,6 +8,7 @@
 enum {
     PICTURE_MAX_WIDTH = 2,
     MAX_PLANES = 4,
+    PICTURE_PROBES = 1500, /* pixels by which an encoder judges a choice */
     PIXEL_VALUES = 1 << 16,
     REFERENCES = 2, /* a plane is coded less some of each of the two before it */
     WEIGHT_BITS = 3,

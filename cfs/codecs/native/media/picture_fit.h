@@ -4,8 +4,6 @@
 
 #include "picture.h"
 
-enum { PICTURE_PROBES = 1500 }; /* pixels of a plane by which a choice is judged */
-
 /* A cost by which to compare predictors. Unlike error_cost it thinks little of an exact hit: among neighbours
  * that miss, a coder could not count on one. */
 CFS_INLINE uint32_t miss_cost(int error)

@@ -3,14 +3,12 @@
 #include "numbers.h"
 
 enum {
-    BLANK_PERIOD =
-        12, /* a blank stretch repeats at this distance, whether a pixel has 1, 2, 3, 4 or 6 bytes */
+    BLANK_PERIOD = 12, /* at which a blank stretch repeats, with 1, 2, 3, 4 or 6 bytes a pixel */
     PLACES_TRIED = 16,
 
     LEAST_SIZE = 1024, /* a smaller block has too little to gain */
     MOST_WINDOWS = 12,
-    BYTES_A_WINDOW =
-        4096, /* a small block gets fewer windows, so that a look stays a small part of its work */
+    BYTES_A_WINDOW = 4096, /* fewer for a small block, which is quick to encode */
     MOST_LAG = 32,
     JUDGED = 144,
     WINDOW = MOST_LAG + JUDGED,
@@ -94,7 +92,8 @@ static bool has_samples(const uint8_t *const *windows, size_t count)
     for (size_t byte = 0; byte < 256; byte++)
         entropy -= seen[byte] ? seen[byte] * log_cost(seen[byte]) : 0;
     /* The slack lets in quiet sound and dark pictures, which have few values, but not noise. */
-    return differences < entropy + bytes * COST_BIT / 2 && differences < bytes * (63 * COST_BIT / 8);
+    return differences && differences < entropy + bytes * COST_BIT / 2 &&
+           differences < bytes * (63 * COST_BIT / 8);
 }
 
 /* In a bilevel picture the ink comes in runs, which start and end as often at one bit of a byte as at any

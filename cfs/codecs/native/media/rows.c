@@ -4,6 +4,7 @@
 #include "recognise.h"
 
 enum { WINDOW = 32, MOST_PAIRS = 12 };
+enum { RISE = 12 }; /* the span over which a likeness must rise: whole pixels of any size */
 
 /* Windows in the block's first half are compared with what follows and the others with what went before,
  * so that any distance up to half the block stays within it. */
@@ -38,19 +39,20 @@ static inline uint32_t unlikeness(const window_set *set, size_t distance)
 #endif
 }
 
-size_t guess_rows(const uint8_t *details, size_t count, size_t *guesses)
+size_t guess_rows(const uint8_t *details, size_t count, bool is_smooth, size_t *guesses)
 {
     size_t half = count / 2, found = 0;
     window_set set = {.pairs = min_size(MOST_PAIRS, half / WINDOW)};
-    uint32_t scores[MAX_ROW_GUESSES];
+    uint32_t scores[MAX_ROW_GUESSES], latest[RISE] = {0};
     for (size_t i = 0; i < set.pairs; i++) {
         size_t from = half * i / set.pairs, to = half * (i + 1) / set.pairs;
         set.early[i] = details + busy_window(details, from, to, WINDOW);
         set.late[i] = details + busy_window(details, half + from, half + to, WINDOW);
     }
     for (size_t distance = MIN_ROW; set.pairs && distance <= min_size(half, MAX_ROW); distance++) {
-        uint32_t score = unlikeness(&set, distance);
-        if (found == MAX_ROW_GUESSES && score >= scores[found - 1])
+        uint32_t score = unlikeness(&set, distance), earlier = latest[distance % RISE];
+        latest[distance % RISE] = score;
+        if ((found == MAX_ROW_GUESSES && score >= scores[found - 1]) || (is_smooth && score >= earlier))
             continue;
         size_t place = found < MAX_ROW_GUESSES ? found++ : found - 1;
         for (; place && score < scores[place - 1]; place--)

@@ -2,6 +2,8 @@
 #ifndef CFS_MEDIA_ROWS_H
 #define CFS_MEDIA_ROWS_H
 
+#include <stdbool.h>
+
 #include "kernel.h"
 
 enum {
@@ -11,7 +13,8 @@ enum {
 };
 
 /* Fill `guesses` with the distances, of at most count / 2, at which details[0, count) is most like itself.
- * Returns how many there are, which is 0 if it is very short. */
-size_t guess_rows(const uint8_t *details, size_t count, size_t *guesses);
+ * Returns how many there are, which is 0 if it is very short. Data that `is_smooth` is also like itself a
+ * short way on, so there only a distance counts at which the likeness is on the rise again. */
+size_t guess_rows(const uint8_t *details, size_t count, bool is_smooth, size_t *guesses);
 
 #endif

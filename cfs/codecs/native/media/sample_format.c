@@ -115,7 +115,7 @@ size_t guess_sample_formats(const uint8_t *src, size_t size, unsigned most_width
                 add_costs(src, starts[i], format, most_channels, costs);
             /* More channels have more choices, and so would win by chance. */
             for (format.channels = 1; format.channels <= most_channels; format.channels++)
-                rank(&best, format, costs[format.channels - 1] / 256 * (256 + format.channels));
+                rank(&best, format, costs[format.channels - 1] / 128 * (128 + format.channels));
         }
 
     size_t count = 0;

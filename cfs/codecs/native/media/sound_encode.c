@@ -190,8 +190,13 @@ static double try_format(encoder *self, sample_format format, size_t size)
 
 static sample_format choose_format(encoder *self, size_t size)
 {
-    sample_format guesses[MAX_GUESSES];
+    sample_format guesses[MAX_GUESSES + 2];
     size_t count = guess_sample_formats(self->src, size, MAX_WIDTH, MAX_CHANNELS, guesses);
+    /* A high note is most like itself some samples on, which looks like more channels than it has. */
+    for (unsigned channels = 1; channels <= 2 && guesses[0].channels > 2; channels++) {
+        guesses[count] = guesses[0];
+        guesses[count++].channels = channels;
+    }
     sample_format best = guesses[0];
     double least = 0;
     for (size_t i = 0; i < count; i++)

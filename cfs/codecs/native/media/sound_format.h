@@ -10,7 +10,7 @@
 
 enum {
     LONGEST_FRAME = LPC_MAX_SAMPLES, /* samples of each channel */
-    HALVINGS_BITS = 2,               /* a frame is the longest, halved this field's value times */
+    HALVINGS_BITS = 3,               /* a frame is the longest, halved this field's value times */
     SHIFT_BITS = 5,
     PAIRING_BITS = 2,
     ORDER_BITS = 6,
