@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -34,25 +35,28 @@ class Encoder:
         self, data: bytes, codec: codecs.Spec, most: int, verify: bool = True
     ) -> tuple[codecs.Spec, Encoded | None]:
         """As `encode`, but a codec for pictures or sound stands in if it does better. Says which was used."""
-        best = self.encode(data, codec, most, verify)
-        most = len(best.payload) - 1 if best else most
-        for other in media.stand_ins(data, codec.name, most):
-            if encoded := self.encode(data, other, most, verify):
-                codec, best, most = other, encoded, len(encoded.payload) - 1
-        return codec, best
+        encoded = self.encode(data, codec, most, verify=False)
+        if found := media.best_stand_in(data, codec.name, len(encoded.payload) - 1 if encoded else most):
+            codec, encoded = found[0], Encoded(found[1], 0)
+        if encoded and verify:
+            self._verify(data, codec, encoded)
+        return codec, encoded
 
     def encode(self, data: bytes, codec: codecs.Spec, most: int, verify: bool = True) -> Encoded | None:
         """Return `data` in at most `most` bytes, with the dictionary that suits it, or None if it won't fit."""
         dictionary = self._choose(data) if codec.takes_dictionary else 0
-        primed = self._codec(codec.name, dictionary)
-        payload = primed.encode_within(data, most) if most > 0 else None
+        payload = self._codec(codec.name, dictionary).encode_within(data, most) if most > 0 else None
         if payload is None:
             return None
-        try:
-            if not verify or primed.decode(payload, len(data)) == data:
-                return Encoded(payload, dictionary)
-        except codecs.CodecError:
-            pass
+        encoded = Encoded(payload, dictionary)
+        if verify:
+            self._verify(data, codec, encoded)
+        return encoded
+
+    def _verify(self, data: bytes, codec: codecs.Spec, encoded: Encoded) -> None:
+        with contextlib.suppress(codecs.CodecError):
+            if self._codec(codec.name, encoded.dictionary).decode(encoded.payload, len(data)) == data:
+                return
         raise WrongEncoding(f"{codec.name} did not give back what it was given")
 
     def _choose(self, data: bytes) -> int:

@@ -1,5 +1,9 @@
 """The tiers' use of the codecs for pictures and sound."""
 
+import json
+import subprocess
+import sys
+
 import pytest
 
 from cfs import codecs
@@ -75,6 +79,35 @@ def test_tier_keeps_its_own_codec_where_that_is_smaller(bench):
     put(b.volume, "loop", loop)
     b.recompress()
     assert b.codecs("loop") == {"lzh"}
+
+
+def test_stand_in_that_does_not_decode_to_the_same_bytes_is_never_stored(bench, monkeypatch, caplog):
+    b = filled(bench())
+    wrong = codecs.SPECS["sound"], codecs.get("sound").encode(bytes(BLOCKS // 2))
+    monkeypatch.setattr(media, "best_stand_in", lambda data, tier, most: wrong)
+    assert b.recompress(b"wav").blocks_changed == 0
+    assert "sound did not give back" in caplog.text
+
+
+def cfs(*words):
+    command = [sys.executable, "-m", "cfs", *map(str, words), "--json"]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def test_import_gains_as_the_estimate_says_and_leaves_a_pass_nothing_to_do(tmp_path):
+    tree, store = tmp_path / "tree", tmp_path / "store"
+    tree.mkdir()
+    (tree / "speech.wav").write_bytes(media_samples.header(44) + media_samples.recording(130_000))
+    (tree / "scan.pgm").write_bytes(media_samples.header(15) + media_samples.picture(400, 320))
+    estimate = cfs("estimate", tree)["codecs"]
+    assert list(estimate) == ["lzss", "lzss-max", "lzh", "ppm", "mix"]
+    cfs("import", tree, store, "--codec", "lzh")
+    stats = cfs("stats", store)
+    assert set(stats["codecs"]) == {"sound", "felics"}
+    saved = estimate["lzss"]["stored_bytes"] - estimate["lzh"]["stored_bytes"]
+    payloads = sum(share["logical_bytes"] - share["stored_bytes"] for share in stats["codecs"].values())
+    assert saved == pytest.approx(payloads, rel=0.25)
+    assert cfs("recompress", store, "--codec", "lzh")["blocks_tried"] == 0
 
 
 def test_attempts_have_bits_of_their_own_that_the_index_can_hold():
