@@ -10,6 +10,7 @@
 #include <string.h>
 
 #include "kernel.h"
+#include "media/recognise.h"
 #include "train.h"
 
 typedef struct {
@@ -18,6 +19,7 @@ typedef struct {
     uint8_t size[2];                  /* of the output, or of the capacity if TIGHT */
     uint8_t damage[3];                /* where, and with which bits */
     uint8_t options[CFS_MAX_OPTIONS]; /* 0 for the standard value */
+    uint8_t pixel, row;               /* if `pixel` is not 0, the body is made into something like a picture */
 } header;
 
 enum {
@@ -116,6 +118,17 @@ static size_t number_at(const uint8_t *bytes)
     return bytes[0] | (size_t)bytes[1] << 8;
 }
 
+/* Take each byte as a small step from its neighbours, for the codecs that look for samples and rows. */
+static void make_picture(uint8_t *bytes, size_t size, const header *head)
+{
+    size_t pixel = 1 + (head->pixel - 1u) % 8, row = pixel + head->row;
+    int steps = 1 << head->pixel / 32;
+    for (size_t i = 0; i < size; i++) {
+        int west = i >= pixel ? bytes[i - pixel] : 0, north = i >= row ? bytes[i - row] : west;
+        bytes[i] = (uint8_t)((west + north + 1) / 2 + bytes[i] % steps - steps / 2);
+    }
+}
+
 static void round_trip(const cfs_kernel *kernel, const header *head, const uint8_t *body, size_t body_size,
                        void *primed)
 {
@@ -132,6 +145,8 @@ static void round_trip(const cfs_kernel *kernel, const header *head, const uint8
     for (size_t i = 0; i < size; i++) /* each repeat differs, but the last lap is like the first */
         src[i] = (uint8_t)(body[i % STRETCHED_SIZE % body_size] +
                            i % STRETCHED_SIZE / body_size * head->damage[2]);
+    if (head->pixel)
+        make_picture(src, size, head);
 
     ptrdiff_t length = kernel->encode(src, size, payload, capacity, options, primed);
     REQUIRE(length == CFS_NO_ROOM ? head->flags & TIGHT : length >= 0 && (size_t)length <= capacity);
@@ -142,6 +157,7 @@ static void round_trip(const cfs_kernel *kernel, const header *head, const uint8
         payload[at] ^= head->damage[2];
         decode(kernel, payload, head->damage[2] ? (size_t)length : at, size, primed, NULL);
     }
+    media_recognise(src, size);
     free(src);
     free(payload);
 }
