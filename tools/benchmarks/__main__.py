@@ -12,6 +12,7 @@ from . import BenchError, data, report
 
 SUITES = {
     "codecs": "size and speed of each codec beside lz4, zstd and PPMd",
+    "media": "the codecs for pictures and sound beside FLAC, JPEG-LS and JBIG",
     "papers": "the classic methods beside their published figures",
     "mount": "speed of a mount beside ext4, btrfs and gocryptfs",
     "density": "size of a store beside btrfs, squashfs and tar.xz",

@@ -102,7 +102,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _race(runners: list[Callable[[], object]], rounds: int) -> list[float]:
+def race(runners: list[Callable[[], object]], rounds: int) -> list[float]:
     """Run each in turn, several times over, and return the least CPU time of each."""
     best, spent = [math.inf] * len(runners), 0.0
     for _ in range(rounds):
@@ -139,13 +139,13 @@ class _Trial:
             result.stored[file] += len(payload)
 
 
-def _measure(coders: list[Coder], blocks: list[Block], rounds: int) -> list[Result]:
+def measure(coders: list[Coder], blocks: list[Block], rounds: int) -> list[Result]:
     results = [Result(coder.name) for coder in coders]
     size = math.ceil(len(blocks) / math.ceil(len(blocks) / BATCH))
     for start in range(0, len(blocks), size):
         trials = [_Trial(coder, blocks[start : start + size]) for coder in coders]
-        encoding = _race([trial.encode for trial in trials], rounds)
-        decoding = _race([trial.decode for trial in trials], rounds)
+        encoding = race([trial.encode for trial in trials], rounds)
+        decoding = race([trial.decode for trial in trials], rounds)
         for i, result in enumerate(results):
             trials[i].check_and_count(result)
             result.encode_seconds += encoding[i]
@@ -190,7 +190,7 @@ def _report_set(title: str, files: dict[str, bytes], args: argparse.Namespace) -
     columns: dict[str, Result] = {}
     for name in args.codecs:
         report.progress(f"{name} on {title}")
-        ours, *peer = results = _measure(_coders(name), blocks, args.rounds)
+        ours, *peer = results = measure(_coders(name), blocks, args.rounds)
         rows += [_row(ours, *peer), *map(_row, peer)]
         columns.update((result.name, result) for result in results)
     figures = ["bytes", "mean bits a byte", "encode MB/s", "decode MB/s"]
