@@ -22,7 +22,7 @@ enum {
     GF_POLYNOMIAL = 0x11D,
     GF_TILE = 4096, /* bytes of each shard taken at a time */
     GF_GROUP = 4,   /* sums made at a time: their tiles stay in the nearest cache */
-    GF_MOST_PATHS = 3,
+    GF_MOST_PATHS = 4,
 };
 
 static uint8_t gf_products[256][256];
@@ -76,6 +76,31 @@ __attribute__((target("avx2"))) static void gf_add_avx2(uint8_t *restrict sum, c
     gf_add_portable(sum + at, shard + at, size - at, factor);
 }
 
+/* GFNI multiplies each byte by a matrix of 8 by 8 bits, which can stand for any factor. */
+static uint64_t gf_bit_matrices[256];
+
+static uint64_t gf_bit_matrix(unsigned factor)
+{
+    uint64_t matrix = 0;
+    for (unsigned from = 0; from < 8; from++)
+        for (unsigned to = 0; to < 8; to++)
+            matrix |= (uint64_t)(gf_products[factor][1 << from] >> to & 1) << (8 * (7 - to) + from);
+    return matrix;
+}
+
+__attribute__((target("avx512bw,gfni"))) static void gf_add_gfni(uint8_t *restrict sum, const uint8_t *restrict shard,
+                                                                 size_t size, uint8_t factor)
+{
+    const __m512i matrix = _mm512_set1_epi64((long long)gf_bit_matrices[factor]);
+    size_t at = 0;
+#pragma GCC unroll 4
+    for (; at + 64 <= size; at += 64) {
+        __m512i product = _mm512_gf2p8affine_epi64_epi8(_mm512_loadu_si512(shard + at), matrix, 0);
+        _mm512_storeu_si512(sum + at, product ^ _mm512_loadu_si512(sum + at));
+    }
+    gf_add_portable(sum + at, shard + at, size - at, factor);
+}
+
 #elif defined(__aarch64__)
 
 static void gf_add_neon(uint8_t *restrict sum, const uint8_t *restrict shard, size_t size, uint8_t factor)
@@ -108,6 +133,11 @@ static int gf_start(gf_path paths[GF_MOST_PATHS])
 
     int count = 0;
 #if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("gfni")) {
+        for (unsigned factor = 0; factor < 256; factor++)
+            gf_bit_matrices[factor] = gf_bit_matrix(factor);
+        paths[count++] = (gf_path){"gfni", gf_add_gfni};
+    }
     if (__builtin_cpu_supports("avx2"))
         paths[count++] = (gf_path){"avx2", gf_add_avx2};
     if (__builtin_cpu_supports("ssse3"))
@@ -124,15 +154,19 @@ static int gf_start(gf_path paths[GF_MOST_PATHS])
 static void gf_multiply(gf_path path, const uint8_t *matrix, size_t rows, size_t columns, const uint8_t *shards,
                         size_t size, uint8_t *const *sums)
 {
+    _Alignas(64) uint8_t tiles[GF_GROUP][GF_TILE]; /* a store that spans two cache lines takes twice as long */
     for (size_t start = 0; start < size; start += GF_TILE) {
         size_t length = size - start < GF_TILE ? size - start : GF_TILE;
-        for (size_t row = 0; row < rows; row++)
-            memset(sums[row] + start, 0, length);
-        for (size_t first = 0; first < rows; first += GF_GROUP)
+        for (size_t first = 0; first < rows; first += GF_GROUP) {
+            size_t count = rows - first < GF_GROUP ? rows - first : GF_GROUP;
+            memset(tiles, 0, count * GF_TILE);
             for (size_t column = 0; column < columns; column++)
-                for (size_t row = first; row < rows && row < first + GF_GROUP; row++)
-                    path.add_product(sums[row] + start, shards + column * size + start, length,
-                                     matrix[row * columns + column]);
+                for (size_t row = 0; row < count; row++)
+                    path.add_product(tiles[row], shards + column * size + start, length,
+                                     matrix[(first + row) * columns + column]);
+            for (size_t row = 0; row < count; row++)
+                memcpy(sums[first + row] + start, tiles[row], length);
+        }
     }
 }
 
