@@ -263,6 +263,14 @@ def test_with_no_inode_left_a_local_writer_claims_the_store_once_it_can(tmp_path
             assert "in use" in refusal(view)
 
 
+def test_a_writer_may_make_room_for_its_claim(tmp_path):
+    with disks.small(tmp_path / "small", "nr_inodes=8") as disk, disks.view(disk, tmp_path / "view") as view:
+        assert "No space" in sh("touch {1..9}", disk, check=False)
+        lock = Lock(view, exclusive=True, make_room=(view / "1").unlink)
+        assert "in use" in refusal(disk)
+        lock.release()
+
+
 def test_exfat_admits_one_writer_however_the_folder_is_spelt(tmp_path):
     with disks.exfat(tmp_path / "stick", 8 << 20) as disk:
         (disk / "store").mkdir()

@@ -34,9 +34,18 @@ _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC
 
 class Lock:
     def __init__(
-        self, store: Path, exclusive: bool, wait: bool = True, is_leaving: Callable[[], bool] = lambda: False
+        self,
+        store: Path,
+        exclusive: bool,
+        wait: bool = True,
+        is_leaving: Callable[[], bool] = lambda: False,
+        make_room: Callable[[], None] = lambda: None,
     ) -> None:
-        """`is_leaving` asks the holder to let go, and says whether it will."""
+        """`is_leaving` asks the holder to let go, and says whether it will.
+
+        `make_room` is called if the store is free but its disk refuses even an empty file, as a full XFS does.
+        """
+        self._make_room = make_room
         self._store = store
         self._exclusive = exclusive
         self._claim: str | None = None
@@ -87,7 +96,7 @@ class Lock:
 
     def _make_claim(self) -> Holder | None:
         try:
-            rival = claim.make(self._store, self._folder, self._me)
+            rival = self._claim_with_room()
         except OSError as error:
             if error.errno not in _NO_ROOM:
                 raise OSError(error.errno, error.strerror, os.fspath(self._store)) from None
@@ -99,6 +108,15 @@ class Lock:
             ) from None
         self._claim = None if rival else self._me.name
         return rival
+
+    def _claim_with_room(self) -> Holder | None:
+        try:
+            return claim.make(self._store, self._folder, self._me)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+        self._make_room()
+        return claim.make(self._store, self._folder, self._me)
 
     def _is_in_place(self) -> bool:
         try:
