@@ -21,7 +21,7 @@ from .control.target import open_store, open_to_read
 from .errors import refusal
 from .store import store as stores
 from .store.model import ROOT, Inode
-from .streams import RawFile, catch_up
+from .streams import RawFile
 from .volume import Owner, Volume
 
 _Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
@@ -162,7 +162,7 @@ class Filesystem:
     def _about(self, path: _Path, other: _Path | None = None) -> Iterator[None]:
         """Have errors name their paths, as those of `os` do."""
         self._require_open()
-        catch_up(self._volume)
+        self._volume.store.refresh()
         try:
             yield
         except OSError as error:

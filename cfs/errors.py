@@ -26,3 +26,7 @@ class WouldBlock(Exception):
 def refusal(code: int) -> OSError:
     """Return the error with which a filesystem refuses a request."""
     return OSError(code, os.strerror(code))
+
+
+def is_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)

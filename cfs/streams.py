@@ -10,21 +10,9 @@ from typing import Any
 
 from .codecs import Bytes
 from .errors import Damaged, refusal
-from .store.store import Mode
 from .volume import Volume
 
 _STEP = 4 << 20  # the most that one call moves, so that a huge one stays within the volume's memory bounds
-
-
-def catch_up(volume: Volume) -> int:
-    """Where another process is the writer, forget what it may have changed, and return its last commit's number."""
-    store = volume.store
-    if store.mode is not Mode.FOLLOW:
-        return 0
-    with store.lock:
-        seq = store.index.seq
-        store.catalog.reload()
-        return seq
 
 
 class RawFile(io.RawIOBase):
@@ -95,15 +83,15 @@ class RawFile(io.RawIOBase):
         super().close()
 
     def _size(self) -> int:
-        catch_up(self._volume)
+        self._volume.store.refresh()
         return self._volume.attributes.get(self._ino).size
 
     def _read(self, size: int) -> Bytes:
         volume = self._volume
         while True:
-            seq = catch_up(volume)
+            seq = volume.store.refresh()
             data = volume.data.read(self._ino, self._position, size)
             # A commit of another process between two look-ups could pair an old size with new blocks.
-            if catch_up(volume) == seq:
+            if not seq or volume.store.facts().seq == seq:
                 self._position += len(data)
                 return data

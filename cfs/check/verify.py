@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..config import Config
 from ..control.target import open_to_read
-from ..store.store import Mode, Store
+from ..store.store import Inspection, Store
 from . import metadata
 from .damage import damaged_files
 from .packs import PackCheck, Progress
@@ -24,40 +24,23 @@ def _no_bar(total: int) -> contextlib.AbstractContextManager[Progress]:
 
 def check(path: Path, quick: bool = False, bar: Bar = _no_bar, suspects: Container[int] = ()) -> Report:
     """Check the store at a path, mounted or not. `quick` decodes no block but those with `suspects` keys."""
-    with contextlib.ExitStack() as stack:
-        store = stack.enter_context(open_to_read(path, Config()))
-        report = _check_structure(store)
-        if report.index_unusable:
-            if store.mode is Mode.FOLLOW:
-                return report
-            store = stack.enter_context(Store(path, Mode.READ, Config(), rebuild=True))
-        with bar(sum(pack.size for pack in store.index.layout.packs())) as progress:
-            _check_content(store, report, quick, progress, suspects)
-        return report
+    with open_to_read(path, Config()) as store:
+        return verify(store, quick, bar, suspects)
 
 
-def verify(store: Store, quick: bool = False, progress: Progress = lambda done: None) -> Report:
+def verify(store: Store, quick: bool = False, bar: Bar = _no_bar, suspects: Container[int] = ()) -> Report:
     """Check an open store."""
-    report = _check_structure(store)
-    if not report.index_unusable:
-        _check_content(store, report, quick, progress, ())
+    report = Report()
+    with contextlib.closing(store.inspect()) as inspection:
+        with bar(sum(pack.size for pack in inspection.packs())) as progress:
+            metadata.check(store, inspection, report)
+            for _ in PackCheck(store, inspection, report, not quick, progress, suspects).run():
+                pass
+        add_damaged_files(store, inspection, report)
     return report
 
 
-def _check_structure(store: Store) -> Report:
-    with store.index.db.snapshot():
-        faults = store.index.audit.structure_faults()
-    report = Report(index_unusable=bool(faults))
-    for fault in faults:
-        report.add(Fault.INDEX, f"the index is corrupt: {' '.join(fault.split())}")
-    return report
-
-
-def _check_content(
-    store: Store, report: Report, quick: bool, progress: Progress, suspects: Container[int]
-) -> None:
-    metadata.check(store, report)
-    PackCheck(store, report, not quick, progress, suspects).run()
-    report.damaged = damaged_files(store, report.lost_keys)
+def add_damaged_files(store: Store, inspection: Inspection, report: Report) -> None:
+    report.damaged = damaged_files(inspection, store.block_size, report.lost_keys)
     if report.damaged:
         report.add(Fault.DATA, f"{len(report.damaged)} files have parts that can't be read")

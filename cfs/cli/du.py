@@ -89,11 +89,11 @@ def _locate(path: str) -> Target:
 def _measure(path: str, args: argparse.Namespace, total: Footprint) -> list[dict[str, Any]]:
     from ..config import Config
     from ..control import target
-    from ..volume import footprint, walk
+    from ..volume import footprint
 
     where = _locate(path)
-    with target.open_to_read(where.store, Config()) as store, store.index.db.snapshot():
-        top = walk.find(store.index, where.inner)
+    with target.open_to_read(where.store, Config()) as store:
+        top = store.tree().find(where.inner)
         if not top:
             raise CfsError(f"{printable(path)}: the volume has no such file or folder")
         if args.map and not stat.S_ISREG(top.mode):

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
     path = target.locate(args.target).store
     with target.open_to_read(path, Config()) as store:
         report = {"store": printable(path), **dataclasses.asdict(store.statistics())}
-        report["scrub_problems"] = store.index.fact("scrub_problems")
+        report["scrub_problems"] = store.facts().scrub_problems
     try:
         status = control.ask(path, "status")
     except control.WriterGone:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_hexdigest
 
-from ..store.backend.lock import writer_pids
+from ..store.store import writer_pids
 
 NAME = "control.sock"
 _CREDENTIALS = struct.Struct("iII")

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import CfsError
-from ..store.backend.ownership import give_to_owner
+from ..store.store import give_to_owner
 from ..text import describe
 from . import address
 from .protocol import WriterGone, receive, send

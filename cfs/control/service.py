@@ -12,17 +12,16 @@ from typing import Any
 from xxhash import xxh3_64_hexdigest
 
 from .. import control
-from ..errors import CfsError
-from ..store.format.records import Record
+from ..errors import CfsError, is_full
 from ..store.model import FAST_CODECS, IDLE, PURGE, THOROUGH, BlockRef, Kind
-from ..store.store import Store
+from ..store.store import Record, Store
 from ..text import describe
 from ..volume import Volume
 
 _EFFORTS = {"idle": IDLE, "thorough": THOROUGH, "purge": PURGE}
 NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
 _STARTING = {"state": "waiting", "pid": None, "reason": "it is about to start"}
-_FACTS = {"trained_after", "scrubbed_at", "scrub_problems"}
+_FACTS = {"trained_after", "scrubbed_at", "scrub_problems", "scrub_reached", "scrub_found"}
 
 
 class Service:
@@ -37,7 +36,6 @@ class Service:
         yields: bool = False,
     ) -> None:
         self._store = store
-        self._index = store.index
         self._policy = policy
         self._volume = volume
         self._point = point
@@ -67,9 +65,7 @@ class Service:
     def __exit__(self, *_: object) -> None:
         self.leaving = True
         try:
-            self._store.upkeep.stop()
-            with self._store.committer.progress:
-                self._store.committer.progress.notify_all()
+            self._store.stop_upkeep()
             with self._calm:
                 self._calm.wait_for(lambda: not self._calls)
             (self._volume or self._store).close()
@@ -110,7 +106,7 @@ class Service:
             "mount_pid": os.getpid() if self._point else None,
             "mount_point": os.fspath(self._point) if self._point else None,
             "quiet_for": time.monotonic() - self._volume.state.last_used if self._volume else None,
-            "commits": self._store.committer.count,
+            "commits": self._store.commits,
             "daemon": self._daemon if pid and os.path.exists(f"/proc/{pid}") else absent,
         }
 
@@ -123,22 +119,29 @@ class Service:
     def _do_adopt_policy(self, policy: str) -> None:
         """Have every file looked at again if the daemon's policy is not the one that the agenda was made by."""
         fingerprint = xxh3_64_hexdigest(policy.encode())
-        if self._index.fact("policy") != fingerprint:
-            with self._index.db.transaction():
-                self._index.replan()
-                self._index.set_facts(policy=fingerprint)
+        if self._store.facts().policy != fingerprint:
+            self._store.hints().replan()
+            self._store.remember(policy=fingerprint)
 
     def _do_commit(self) -> None:
-        if not self._store.log.failure:  # a store that has failed can still be looked at
+        if not self._store.is_failed:  # a store that has failed can still be looked at
             self._store.commit()
-        if self._volume and self._swapped:
-            swapped, self._swapped = self._swapped, set()
-            self._volume.stored.refresh(swapped)
+        swapped, self._swapped = self._swapped, set()
+        if swapped:
+            self._store.records_changed(swapped)
 
     def _do_await_commit(self, seen: int, seconds: float) -> None:
-        committer = self._store.committer
-        with committer.progress:
-            committer.progress.wait_for(lambda: committer.count != seen or self.leaving, seconds)
+        self._store.await_commit(seen, seconds)
+
+    def _do_update_index(self) -> None:
+        self._store.update_index()
+
+    def _do_rebuild_index(self) -> None:
+        self._store.rebuild_index()
+
+    def _do_fold(self, ino: int, numbers: list[int]) -> None:
+        for number in numbers:
+            self._store.fold(ino, number)
 
     def _do_swap(
         self,
@@ -152,34 +155,37 @@ class Service:
         tried: int | None,
     ) -> bool:
         """Store a block's new record if the old one is still the one in use, and say whether it was."""
-        store, ref = self._store, BlockRef(*old)
-        if not store.space.admit(len(payload), 0):
-            store.upkeep.make_room()
-            if not store.space.admit(len(payload), 0):
-                raise CfsError("the backing disk is too full to recompress; free a little space first")
+        ref = BlockRef(*old)
         record = Record(Kind.BLOCK, bytes.fromhex(tag), payload, codec, ref.size, dictionary, probe)
-        if not store.blocks.replace(ref, record, written=0):
-            return False
+        try:
+            if not self._store.replace_block(ref, record):
+                return False
+        except OSError as error:
+            if is_full(error):
+                raise CfsError(
+                    "the backing disk is too full to recompress; free a little space first"
+                ) from None
+            raise
         if tried is not None:
             self._do_tried(ref.key, tried)
         if ino not in self._swapped and codec not in FAST_CODECS:
-            self._index.hints.cool(ino)  # only reads from now on show that the move was a mistake
+            self._store.hints().cool(ino)  # only reads from now on show that the move was a mistake
         self._swapped.add(ino)
         return True
 
     def _do_tried(self, key: int, tried: int) -> None:
-        self._index.hints.set_tried(key, tried)
+        self._store.hints().set_tried(key, tried)
 
     def _do_settle(self, bucket: int, seen_gain: int, due: float | None, gain: int) -> None:
-        self._index.hints.settle(bucket, seen_gain, due, gain)
+        self._store.hints().settle(bucket, seen_gain, due, gain)
 
     def _do_add_dictionary(self, content: bytes) -> int:
-        number = self._store.upkeep.add_dictionary(content)
-        self._index.replan()
+        number = self._store.add_dictionary(content)
+        self._store.hints().replan()
         return number
 
     def _do_remember(self, **facts: float) -> None:
-        self._index.set_facts(**{name: facts[name] for name in facts.keys() & _FACTS})
+        self._store.remember(**{name: facts[name] for name in facts.keys() & _FACTS})
 
     def _do_compact(self, effort: str) -> None:
         self._do_commit()

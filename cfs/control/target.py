@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from .. import mounts
 from ..config import Config
 from ..errors import CfsError
 from ..store.store import Mode, Store, StrPath, is_store, require_store
-from .client import ask
+from .client import Client, ask
 from .protocol import WriterGone
 
 _REPLY_TIME = 2.0  # seconds
@@ -44,7 +45,15 @@ def open_to_read(store: Path, config: Config | None = None) -> Store:
         ask(store, "commit")
     except WriterGone:
         return open_store(store, Mode.READ, config)
-    return Store(store, Mode.FOLLOW, config)
+    return follow(store, config)
+
+
+def follow(store: Path, config: Config | None = None) -> Store:
+    """Open a store that another process is writing."""
+    writer = _Writer(store)
+    opened = Store(store, Mode.FOLLOW, config, writer=writer)
+    opened.before_unlock(writer.close)
+    return opened
 
 
 def is_leaving(store: Path) -> bool:
@@ -53,3 +62,30 @@ def is_leaving(store: Path) -> bool:
         return bool(ask(store, "release", timeout=_REPLY_TIME))
     except CfsError:
         return False
+
+
+class _Writer:
+    """It may end, and another take its place, while the store is followed."""
+
+    def __init__(self, store: Path) -> None:
+        self._store = store
+        self._client: Client | None = None
+        self._lock = threading.Lock()
+
+    def update_index(self) -> None:
+        with self._lock:
+            for _ in range(2):  # the connection may be to an earlier writer
+                try:
+                    self._client = self._client or Client(self._store)
+                    self._client.call("update_index")
+                    return
+                except CfsError:
+                    self.close()
+
+    def rebuild_index(self) -> None:
+        ask(self._store, "rebuild_index")
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.close()

@@ -13,8 +13,7 @@ from pathlib import Path
 
 from .. import control, mounts
 from ..errors import CfsError, StoreInUse
-from ..store import index
-from ..store.store import CONFIG_NAME, load_policy
+from ..store.store import CONFIG_NAME, INDEX_NAME, load_policy
 from ..text import printable
 from . import link
 from .priority import lower_priority
@@ -96,4 +95,4 @@ def _alone(store: Path, config: str | None, stop: threading.Event) -> None:
 
 def _signature(store: Path) -> list[int]:
     """Whoever opens a store to write it changes the index's time."""
-    return [path.stat().st_mtime_ns for path in (store / index.NAME, store / CONFIG_NAME) if path.exists()]
+    return [path.stat().st_mtime_ns for path in (store / INDEX_NAME, store / CONFIG_NAME) if path.exists()]

@@ -11,7 +11,7 @@ from typing import Any
 from .. import config as configuration
 from .. import control
 from ..control.service import Service
-from ..control.target import open_store
+from ..control.target import follow, open_store
 from ..store.store import Mode, Store, StrPath, load_policy
 
 
@@ -39,7 +39,7 @@ def to_mount(path: Path, config_source: StrPath | None = None) -> Iterator[Link]
         else:
             config = configuration.parse(client.call("policy"), "the mount's policy")
         client.call("commit")
-        with Store(path, Mode.FOLLOW, config) as store:
+        with follow(path, config) as store:
             yield Link(store, client.call, None)
 
 

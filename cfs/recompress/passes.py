@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 
 from ..errors import CfsError
-from ..store.index import Index
 from ..store.model import ROOT, Inode
+from ..store.store import Store, Tree
 from ..text import printable
-from ..volume.walk import find
 from .link import Link
 from .worker import Job, Worker
 
@@ -23,13 +22,18 @@ Bar = Callable[[int], AbstractContextManager[Callable[[int], object]]]
 
 def recompress(link: Link, worker: Worker, paths: Sequence[bytes], bar: Bar, dry_run: bool = False) -> None:
     """Run `worker` over the files at and below `paths`, or over all. The space comes back with a "compact"."""
-    index = link.store.index
-    tops = [_resolve(index, path) for path in paths]
+    tree = link.store.tree()
+    tops = [_resolve(tree, path) for path in paths]
+
+    def files() -> Iterator[list[Inode]]:
+        return _all(link.store) if not tops or ROOT in tops else _below(tree, tops)
 
     def jobs() -> Iterator[Job]:
-        for inodes in _all(index) if not tops or ROOT in tops else _below(index, tops):
+        for inodes in files():
             yield from worker.plan(inodes)
 
+    for inodes in files():
+        worker.fold(inodes)
     worker.train_for(jobs())
     for _ in range(_ATTEMPTS):
         overtaken = worker.summary.blocks_overtaken
@@ -40,8 +44,8 @@ def recompress(link: Link, worker: Worker, paths: Sequence[bytes], bar: Bar, dry
         link.call("commit")
 
 
-def _resolve(index: Index, path: bytes) -> int:
-    inode = find(index, path)
+def _resolve(tree: Tree, path: bytes) -> int:
+    inode = tree.find(path)
     if not inode:
         raise CfsError(
             f"the volume has no {printable(path)}; give a path in the mount, or from the volume's root"
@@ -49,16 +53,14 @@ def _resolve(index: Index, path: bytes) -> int:
     return inode.ino
 
 
-def _all(index: Index) -> Iterator[list[Inode]]:
-    for first in range(0, index.fact("next_ino"), _FILES_AT_ONCE):
-        yield index.tree.inodes_between(first, first + _FILES_AT_ONCE - 1)
+def _all(store: Store) -> Iterator[list[Inode]]:
+    for first in range(0, store.facts().next_ino, _FILES_AT_ONCE):
+        yield store.tree().inodes_between(first, first + _FILES_AT_ONCE - 1)
 
 
-def _below(index: Index, tops: Sequence[int]) -> Iterator[list[Inode]]:
+def _below(tree: Tree, tops: Sequence[int]) -> Iterator[list[Inode]]:
     waiting = [list(tops)]
     while waiting:
-        inodes = [inode for ino in waiting.pop() if (inode := index.tree.inode(ino))]
-        waiting += [
-            list(index.tree.children(inode.ino).values()) for inode in inodes if stat.S_ISDIR(inode.mode)
-        ]
+        inodes = [inode for ino in waiting.pop() if (inode := tree.inode(ino))]
+        waiting += [list(tree.children(inode.ino).values()) for inode in inodes if stat.S_ISDIR(inode.mode)]
         yield inodes

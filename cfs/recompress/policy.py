@@ -10,15 +10,14 @@ from typing import NamedTuple
 from .. import codecs
 from ..config import Config
 from ..config.policy import NEVER
-from ..store.index import Index
-from ..store.index.paths import Paths
 from ..store.model import FAST_CODECS, POLICY_XATTR, ROOT, BlockRef, FileBlock, Inode
+from ..store.store import Paths, Store
 
 _FIRST_MEDIA_ID, _FIRST_PAPER_ID = 6, 32
 _FIRST_PAPER_BIT, _FIRST_MEDIA_BIT = (
     16,
     48,
-)  # stored, so fixed; no bit may pass 62, as SQLite's integers are signed
+)  # stored, so fixed; no bit may pass 62, as the index's numbers are signed
 _RANKS = {"raw": 0, "lzss": 1, "lzss-max": 2, "lzh": 3, "ppm": 5, "mix": 6}
 _RANKS |= {
     "sound": 3,
@@ -28,6 +27,7 @@ _RANKS |= {
 }  # as the fastest tier that each may stand in for
 _PAPER_RANK = 4
 _SMALL_BLOCK = 4096
+_FOLD_AFTER = 600  # seconds, where the policy has no tier to go by
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class FilePolicy(NamedTuple):
     pinned: str | None
     last_used: float
     hot_until: float
+    folds_at: float
 
 
 class Step(NamedTuple):
@@ -77,24 +78,31 @@ def attempt_bit(codec: codecs.Spec, primed: bool) -> int:
 class Policy:
     """It caches paths and xattrs, so it should serve one pass and then be dropped."""
 
-    def __init__(self, index: Index, config: Config, orders: Orders, dictionaries: Set[int]) -> None:
+    def __init__(self, store: Store, config: Config, orders: Orders, dictionaries: Set[int]) -> None:
         """`dictionaries` are those that blocks may use."""
-        self._index = index
+        self._hints = store.hints()
         self._config = config
         self._orders = orders
         self._dictionaries = dictionaries
-        self._paths = Paths(index)
-        self._has_xattrs = bool(index.fact("policy_xattrs"))
-        self._xattr = functools.lru_cache(4096)(lambda ino: index.tree.xattr(ino, POLICY_XATTR))
+        self._paths = Paths(store.tree())
+        self._has_xattrs = store.facts().has_pins
+        self._xattr = functools.lru_cache(4096)(lambda ino: store.tree().xattr(ino, POLICY_XATTR))
 
     def of_file(self, inode: Inode) -> FilePolicy:
-        usage, hot = self._index.hints.usage(inode.ino), self._config.hot
+        usage, hot = self._hints.usage(inode.ino), self._config.hot
         last_used = max(inode.ctime / 1e9, usage.last if usage else 0)
         hot_until = usage.last + hot.within if usage and usage.reads >= hot.reads else 0
-        return FilePolicy(self._pin(inode.ino), last_used, hot_until)
+        return FilePolicy(self._pin(inode.ino), last_used, hot_until, self.folds_at(inode))
+
+    def folds_at(self, inode: Inode) -> float:
+        """Return when a file has been left alone for long enough to fold its patches."""
+        tiers = self._config.tiers
+        return 0 if self._orders.now else inode.ctime / 1e9 + (tiers[0].after if tiers else _FOLD_AFTER)
 
     def of_block(self, file: FilePolicy, block: FileBlock, now: float) -> Verdict:
         ref = block.ref
+        if block.patches and now < file.folds_at:
+            return Verdict(next_look=file.folds_at)
         if not ref.pack:
             return Verdict()
         name, is_named, next_look = self._target(file, block, now)

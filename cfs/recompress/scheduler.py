@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import os
 import threading
 import time
+from collections.abc import Callable
 
-from ..check.verify import verify
-from ..store.index.hints import BUCKET_BITS
-from ..store.model import Inode
+from ..check.scrub import scrub
+from ..store.model import BUCKET_BITS, Inode
 from ..text import printable
 from .idle import Machine
 from .link import Link
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 _LOOK_EVERY = 0.4  # seconds between looks at the volume and the machine while working
 _WAIT_AT_LEAST = 1.0
 _BUCKETS_AT_ONCE = 64
+_LEAST_GRACE = 60.0  # seconds that a scrub waits for idle time; more where its interval is long
 
 
 class Stopped(Exception):
@@ -41,12 +43,12 @@ class Scheduler:
         link.call("adopt_policy", policy=repr((self._config.tiers, self._config.hot, self._config.rules)))
 
     def next_due(self) -> float | None:
-        times = [self._store.index.hints.next_due(), self._scrub_due()]
+        times = [self._store.hints().next_due(), self._scrub_due()]
         return min((due for due in times if due is not None), default=None)
 
     def work(self) -> None:
         """Do all that is due, pausing whenever the volume or the machine is wanted."""
-        hints, changed = self._store.index.hints, 0
+        hints, changed = self._store.hints(), 0
         self._activity = "working"
         visited: set[int] = set()  # so that a file that keeps changing can't put off the compaction for ever
         while due := [row for row in hints.due(time.time(), _BUCKETS_AT_ONCE) if row[0] not in visited]:
@@ -64,8 +66,8 @@ class Scheduler:
             log.info("recompressed %d blocks of %s", changed, printable(self._store.path))
         scrub_due = self._scrub_due()
         if scrub_due is not None and scrub_due <= time.time():
-            self._scrub()
-        self._store.disk.close_readers()
+            self._scrub(self.pace)
+        self._store.close_packs()
         self._report("idle", "nothing is due")
 
     def pace(self) -> int:
@@ -83,20 +85,24 @@ class Scheduler:
                 too_soon = 0 if quiet_for is None else self._config.idle.quiet - quiet_for
                 objection = self._machine.objection(working)
                 self._looked, working = time.monotonic(), too_soon <= 0 and not objection
-                if not working:
+                # Damage must be found while parity can still mend it, so a scrub doesn't wait for ever.
+                if not working and self._is_scrub_overdue():
+                    if self._activity == "scrubbing":
+                        break
+                    self._scrub(lambda: self._rest(0))
+                elif not working:
                     self._report("waiting", objection or "the volume is in use")
-                    self._store.disk.close_readers()
+                    self._store.close_packs()
                     self._rest(max(_WAIT_AT_LEAST, too_soon))
             self._report(self._activity, "")
             return self._machine.idle_cores
 
     def _visit(self, worker: Worker, bucket: int, gain: int) -> None:
         def inodes() -> list[Inode]:
-            return self._store.index.tree.inodes_between(
-                bucket << BUCKET_BITS, (bucket + 1 << BUCKET_BITS) - 1
-            )
+            return self._store.tree().inodes_between(bucket << BUCKET_BITS, (bucket + 1 << BUCKET_BITS) - 1)
 
         self.pace()
+        worker.fold(inodes())
         worker.train_for(worker.plan(inodes()))
         estimate, overtaken = Estimate(), worker.summary.blocks_overtaken
         worker.run(worker.plan(inodes(), estimate))
@@ -106,15 +112,20 @@ class Scheduler:
 
     def _scrub_due(self) -> float | None:
         interval = self._config.scrub_interval
-        return self._store.index.fact("scrubbed_at") + interval if interval else None
+        return self._store.facts().scrubbed_at + interval if interval else None
 
-    def _scrub(self) -> None:
-        self._activity = "scrubbing"
-        self.pace()
-        report = verify(self._store, progress=lambda _: self.pace())
-        for problem in report.problems:
-            log.error("scrub of %s: %s; run cfs fsck", printable(self._store.path), problem.message)
-        self._link.call("remember", scrubbed_at=time.time(), scrub_problems=len(report.problems))
+    def _is_scrub_overdue(self) -> bool:
+        due = self._scrub_due()
+        return due is not None and time.time() > due + max(
+            _LEAST_GRACE, (self._config.scrub_interval or 0) / 2
+        )
+
+    def _scrub(self, pace: Callable[[], object]) -> None:
+        activity, self._activity = self._activity, "scrubbing"
+        pace()
+        self._report(self._activity, "")
+        scrub(self._store, pace, functools.partial(self._link.call, "remember"))
+        self._activity = activity
 
     def _rest(self, seconds: float) -> None:
         own = self._link.own

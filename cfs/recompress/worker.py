@@ -15,8 +15,8 @@ from typing import NamedTuple
 from .. import codecs
 from ..errors import Damaged
 from ..machine import cores
-from ..store.format.records import HEADER_SIZE, Record
-from ..store.model import FileBlock, Inode
+from ..store.model import RECORD_HEADER_SIZE, FileBlock, Inode, Patched
+from ..store.store import Record
 from . import media, training
 from .encoder import Encoded, Encoder, WrongEncoding
 from .link import Link
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _LEAST_NEW_DATA = 256 << 10  # before training is tried again
 _EXPECTED_GAIN = 0.2  # of a record's length, from one tier to the next
+_FOLDED_AT_ONCE = 16
 _TRIAL_IDS = 1 << 20  # for the dictionaries of a dry run, beyond any that a store can hold
 
 
@@ -70,12 +71,23 @@ class Worker:
         self._dry_run = dry_run
         self._pace = pace
         self.summary = Summary()
-        dictionaries = {}
-        if self._config.dictionaries.enabled and not orders.retrain:
-            for number in self._store.blocks.dictionaries.numbers():
-                with contextlib.suppress(Damaged):
-                    dictionaries[number] = self._store.blocks.dictionaries.content(number)
-        self._use(dictionaries)
+        uses_dictionaries = self._config.dictionaries.enabled and not orders.retrain
+        self._use(self._store.dictionaries() if uses_dictionaries else {})
+
+    def fold(self, inodes: Iterable[Inode]) -> None:
+        """Have the writer fold the patches of files that have settled, since only whole blocks compress well."""
+        now, is_changed = time.time(), False
+        for inode in inodes:
+            if self._dry_run or not stat.S_ISREG(inode.mode) or now < self._policy.folds_at(inode):
+                continue
+            extents = self._store.tree().extents_from(inode.ino)
+            numbers = [number for number, extent in extents if isinstance(extent, Patched)]
+            for start in range(0, len(numbers), _FOLDED_AT_ONCE):
+                self._pace()
+                self._link.call("fold", ino=inode.ino, numbers=numbers[start : start + _FOLDED_AT_ONCE])
+                is_changed = True
+        if is_changed:
+            self._link.call("commit")
 
     def plan(self, inodes: Iterable[Inode], estimate: Estimate | None = None) -> Iterator[Job]:
         """Yield what there is to do for some files, filling in `estimate` on the way."""
@@ -89,8 +101,8 @@ class Worker:
         files.sort(key=lambda file: (file[0].pinned is None, file[0].hot_until < now))
         seen: set[int] = set()
         for policy, ino in files:
-            for block in self._store.index.hints.file_blocks(ino):
-                if block.ref.key in seen:
+            for block in self._store.tree().file_blocks(ino):
+                if block.ref.key in seen and not block.patches:
                     continue
                 seen.add(block.ref.key)
                 step, next_look = self._policy.of_block(policy, block, now)
@@ -102,8 +114,8 @@ class Worker:
 
     def train_for(self, jobs: Iterable[Job]) -> None:
         """Train dictionaries if some of `jobs` could use one and enough is new since the last time."""
-        index, config = self._store.index, self._config.dictionaries
-        is_due = self._orders.retrain or index.fact("ingested") >= index.fact("trained_after")
+        facts, config = self._store.facts(), self._config.dictionaries
+        is_due = self._orders.retrain or facts.ingested >= facts.trained_after
         if not (config.enabled and is_due):
             return
         codec = next((job.step.codec.name for job in jobs if job.step.codec.takes_dictionary), None)
@@ -116,8 +128,8 @@ class Worker:
             held[number] = content
             self.summary.dictionaries_trained += 1
         if not self._dry_run:
-            new_data = max(_LEAST_NEW_DATA, sum(tally.size for tally in index.layout.tallies()) // 2)
-            self._link.call("remember", trained_after=index.fact("ingested") + new_data)
+            new_data = max(_LEAST_NEW_DATA, sum(tally.size for tally in self._store.tallies()) // 2)
+            self._link.call("remember", trained_after=facts.ingested + new_data)
         self._use(held)
 
     def run(self, jobs: Iterable[Job], progress: Callable[[int], object] = lambda size: None) -> None:
@@ -141,16 +153,17 @@ class Worker:
                 finish_oldest()
         finally:
             pool.shutdown(cancel_futures=True)
-            self._store.disk.close_readers()  # or packs that the writer deletes would keep their space
+            self._store.close_packs()
 
     def _use(self, dictionaries: dict[int, bytes]) -> None:
         self._encoder = Encoder(dictionaries)
-        self._policy = Policy(self._store.index, self._config, self._orders, dictionaries.keys())
+        self._policy = Policy(self._store, self._config, self._orders, dictionaries.keys())
 
     def _sample(self) -> tuple[list[bytes], int]:
         """Return the starts of some blocks that a new dictionary could serve, and how many such there are."""
-        index = self._store.index
-        drawn = index.hints.sample(index.seq * 0x9E3779B97F4A7C15 % (1 << 63), training.SAMPLED_BLOCKS)
+        drawn = self._store.hints().sample(
+            self._store.facts().seq * 0x9E3779B97F4A7C15 % (1 << 63), training.SAMPLED_BLOCKS
+        )
         suitable = [
             ref
             for ref in drawn
@@ -162,16 +175,15 @@ class Worker:
                 break
             self._pace()
             with contextlib.suppress(Damaged):
-                samples.append(self._store.blocks.get(ref.key, ref)[: training.SAMPLE_SIZE])
+                samples.append(self._store.read_block(ref.key, ref)[: training.SAMPLE_SIZE])
                 size += len(samples[-1])
-        return samples, sum(tally.blocks for tally in index.layout.tallies()) * len(suitable) // max(
+        return samples, sum(tally.blocks for tally in self._store.tallies()) * len(suitable) // max(
             1, len(drawn)
         )
 
     def _encode(self, job: Job) -> tuple[Record, Encoded | None]:
-        ref, blocks = job.block.ref, self._store.blocks
-        record = blocks.record(blocks.locate(ref.key))  # compaction may have moved it since it was planned
-        data = blocks.decode(record, verify=True)
+        ref = job.block.ref
+        record, data = self._store.read_record(ref.key)  # compaction may have moved it since it was planned
         most = ref.size - 1
         if job.step.needs_gain:
             most = min(len(record.payload) - 1, int(len(record.payload) * (1 - self._config.min_gain)))
@@ -181,12 +193,12 @@ class Worker:
         return record._replace(codec=codec.id), encoded
 
     def _finish(self, job: Job, future: Future[tuple[Record, Encoded | None]]) -> None:
-        summary, (_, ref, tried), codec = self.summary, job.block, job.step.codec
+        summary, (_, ref, tried, _), codec = self.summary, job.block, job.step.codec
         bit = attempt_bit(codec, codec.takes_dictionary and bool(self._encoder.dictionaries))
         try:
             record, encoded = future.result()
         except Damaged as error:
-            if self._store.index.layout.live_block(ref.key) != ref:
+            if self._store.live_block(ref.key) != ref:
                 summary.blocks_overtaken += 1
                 return
             log.error("a block of inode %d can't be read (%s); run cfs fsck", job.ino, error.strerror)
@@ -222,4 +234,4 @@ class Worker:
         summary.blocks_changed += bool(encoded)
         summary.logical_bytes += ref.size
         summary.bytes_before += ref.length
-        summary.bytes_after += HEADER_SIZE + len(encoded.payload) if encoded else ref.length
+        summary.bytes_after += RECORD_HEADER_SIZE + len(encoded.payload) if encoded else ref.length

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from xxhash import xxh3_64_intdigest
 
 from .. import codecs
+from ..codecs import Bytes
 
 FAST_CODECS = frozenset({codecs.RAW, *(codecs.spec_of(name).id for name in ("lzss", "lzss-max", "lzh"))})
 """These decode a block in about the time of a thread hop."""
@@ -23,6 +24,8 @@ NOWHERE = 0
 """In place of a pack's number: the block's record is lost."""
 INCOMPLETE = 1 << 16
 """A flag beside an inode's mode: part of its block list is lost, so its holes are not known to be zeros."""
+BUCKET_BITS = 6
+"""The recompressor's agenda has one row for 64 inodes: a row for each would add a tenth to their metadata."""
 POLICY_XATTR = b"user.cfs.codec"
 """Pins the codec of a file, or of all that is below a folder."""
 
@@ -38,6 +41,18 @@ class Kind(enum.IntEnum):
     CHECKPOINT = 3
     DICTIONARY = 4
     SEAL = 5
+    TABLE = 6
+    FLAGS = 7
+
+
+class Role(enum.IntEnum):
+    """What a pack is for."""
+
+    MIXED = 0
+    """Both of the others, as in format 1."""
+    DATA = 1
+    METADATA = 2
+    """Notes, and the few small blocks that an fsync stores with its journal entry."""
 
 
 class Inode(NamedTuple):
@@ -58,6 +73,55 @@ class Inode(NamedTuple):
     target: bytes = b""
     btime: int = 0
     """When it was made, or 0 if that is not known."""
+
+
+Source = TypeVar("Source", covariant=True)
+"""Whatever stands for some bytes: mostly a key."""
+Other = TypeVar("Other")
+
+
+@dataclass(frozen=True, slots=True)
+class Patched(Generic[Source]):
+    """One block of a file, with small writes that have not been folded into it yet."""
+
+    base: Source
+    patches: tuple[tuple[int, int, Source], ...]
+    """Each is (offset in the block, length, bytes), and lies over those before it."""
+
+    def sources(self) -> list[Source]:
+        return [self.base, *[patch[2] for patch in self.patches]]
+
+    def map(self, convert: Callable[[Source], Other]) -> Patched[Other]:
+        patches = [(start, length, convert(source)) for start, length, source in self.patches]
+        return Patched(convert(self.base), tuple(patches))
+
+    def layers(self, start: int, stop: int) -> list[tuple[int, int, Source]]:
+        """Return what shows in a range of the block, the lowest first. The base comes as a patch at 0."""
+        found = []
+        for patch in reversed(self.patches):
+            if patch[0] < stop and start < patch[0] + patch[1]:
+                found.append(patch)
+                if patch[0] <= start and stop <= patch[0] + patch[1]:
+                    return found[::-1]
+        return [(0, stop, self.base), *reversed(found)]
+
+
+def overlay(layers: Iterable[tuple[int, int, Bytes]], start: int, stop: int) -> bytearray:
+    """Return a range of a block from its layers. A layer that is shorter than its length ends in zeros."""
+    result = bytearray(stop - start)
+    for offset, length, data in layers:
+        first, end = max(offset, start), min(offset + length, stop)
+        piece = bytes(memoryview(data)[first - offset : end - offset])
+        result[first - start : end - start] = piece.ljust(end - first, b"\0")
+    return result
+
+
+Extent = int | Patched[int]
+"""What a file holds in one block: a key, HOLE, or either with patches."""
+
+
+def keys_of(extent: Extent) -> list[int]:
+    return [key for key in (extent.sources() if isinstance(extent, Patched) else (extent,)) if key != HOLE]
 
 
 class BlockRef(NamedTuple):
@@ -90,11 +154,21 @@ class Note(NamedTuple):
 
 class PackState(NamedTuple):
     number: int
+    role: int
     size: int
     """Up to the end of its records, so without its seal."""
-    sealed: int
+    digest: int = 0
+    """Of its seal, or 0 while it has none."""
+    overhead: int = 0
+    """Bytes of its header and its table of records."""
     live: int = 0
     """Bytes of the block records that files use."""
+    notes: int = 0
+    """Bytes of the notes that are still needed."""
+
+    @property
+    def sealed(self) -> bool:
+        return bool(self.digest)
 
 
 class Position(NamedTuple):
@@ -114,8 +188,8 @@ class Changes:
     names: dict[int, dict[bytes, int]] = field(default_factory=dict)
     """By directory and name, an inode number, or 0 for a removed name."""
     xattrs: dict[int, dict[bytes, bytes | None]] = field(default_factory=dict)
-    extents: Mapping[int, Mapping[int, int]] = field(default_factory=dict)
-    """By inode and block number, a block's key or HOLE."""
+    extents: dict[int, dict[int, Extent]] = field(default_factory=dict)
+    """By inode and block number."""
 
 
 @dataclass
@@ -125,7 +199,13 @@ class Placements:
     blocks: dict[int, BlockRef] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
     packs: dict[int, PackState] = field(default_factory=dict)
-    end: Position | None = None
+
+    def add(self, place: BlockRef | Note) -> None:
+        """Of two records of one block, the later counts."""
+        if isinstance(place, BlockRef):
+            self.blocks[place.key] = place
+        else:
+            self.notes.append(place)
 
 
 class Usage(NamedTuple):
@@ -141,6 +221,11 @@ class FileBlock(NamedTuple):
     ref: BlockRef
     tried: int
     """A bit for each attempt that was in vain."""
+    patches: tuple[tuple[int, int, BlockRef], ...] = ()
+    """As in `Patched`. Where these lie over a hole or are zeros, a ref has the key HOLE."""
+
+    def refs(self) -> list[BlockRef]:
+        return [ref for ref in (self.ref, *(patch[2] for patch in self.patches)) if ref.key != HOLE]
 
 
 class Effort(NamedTuple):
@@ -149,7 +234,7 @@ class Effort(NamedTuple):
     dead_share: float
     dead_bytes: int
     tiny_packs: int
-    """How many tiny packs it takes to merge them. Each mount that writes leaves up to two."""
+    """How many tiny packs it takes to merge them. Each mount that writes leaves up to three."""
 
 
 ROUTINE = Effort(0.35, 256 << 10, 16)
@@ -193,3 +278,58 @@ class Room(NamedTuple):
     free: int
     """Bytes that the backing disk still has for it."""
     inodes: int
+
+
+class Tally(NamedTuple):
+    """The blocks in use that share a codec and a dictionary."""
+
+    codec: int
+    dictionary: int
+    blocks: int
+    size: int
+    length: int
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the index knows of the volume as a whole."""
+
+    volume: str = ""
+    """The volume's id, in hexadecimal."""
+    block_size: int = 0
+    seq: int = 0
+    """The number of the last journal entry that the index holds."""
+    next_ino: int = 0
+    highest_pack: int = 0
+    """Of all that there have been."""
+    highest_dictionary: int = 0
+
+    inodes: int = 0
+    files: int = 0
+    directories: int = 0
+    logical_bytes: int = 0
+    referenced_bytes: int = 0
+    """What the files' records would take if none were shared."""
+    lost_blocks: int = 0
+
+    losses: str = ""
+    """A line for each piece of metadata that was found missing, until a repair."""
+    mended_at: int = -1
+    """The `seq` at which the tree was last mended. Until a later checkpoint, only the index has that."""
+
+    ingested: int = 0
+    """Plain bytes written so far."""
+    trained_after: int = 0
+    """The value of `ingested` at which to train dictionaries again."""
+    policy: str = ""
+    """A fingerprint of the policy by which the agenda was made."""
+    has_pins: bool = False
+    """Whether any file has ever had POLICY_XATTR."""
+    scrubbed_at: float = 0.0
+    scrub_problems: int = 0
+    scrub_reached: int = 0
+    """The last pack that an unfinished scrub has checked."""
+    scrub_found: int = 0
+    """How many problems that scrub has found."""
+    vacuumed: int = 0
+    """The index's size after it was last vacuumed."""

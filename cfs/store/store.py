@@ -1,69 +1,102 @@
-"""An open store: its parts put together, and their life from `create` to `close`."""
+"""An open store: its parts put together, and what the rest of cfs may ask of them.
+
+Other packages import only this module and `model`.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import enum
 import errno
+import logging
 import os
-import sqlite3
-import stat
-import time
-from collections.abc import Callable
-from dataclasses import replace
+import threading
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from typing import Protocol
 
 from .. import config as configuration
 from .. import mounts
 from ..config import Config
 from ..errors import CfsError, WouldBlock, refusal
 from ..text import printable
-from .backend.folder import Folder, sync_path
-from .backend.lock import Lock, wait_until_free
+from .backend.folder import Folder, pack_name
+from .backend.lock import Lock, wait_until_free, writer_pids
+from .backend.ownership import give_to_owner
 from .blocks.blocks import Blocks
 from .blocks.ingest import Ingest
 from .blocks.log import Log
-from .format import changes as journal
-from .format.records import Framing, Identity
-from .index import file
+from .blocks.packs import Survey
+from .creation import (
+    BLOCK_SIZES,
+    CONFIG_NAME,
+    DEFAULT_BLOCK_SIZE,
+    is_store,
+    is_vacant,
+    lay_out,
+    require_short,
+    require_store,
+)
+from .format.records import FORMAT_VERSION, Record, block_key
+from .index import NAME as INDEX_NAME
+from .index.hints import Hints
+from .index.paths import Paths
 from .index.tree import Tree
 from .journal import opening
 from .journal.catalog import Catalog
-from .journal.commit import Committer
-from .journal.opening import is_store, is_vacant, require_store
-from .model import ROOT, THOROUGH, Changes, Effort, Inode, Kind, Room, Statistics
+from .journal.commit import Committer, Pending
+from .journal.contents import Content, Contents, require_known
+from .journal.folding import Folding
+from .journal.stored import StoredBytes
+from .model import THOROUGH, BlockRef, Effort, Facts, Inode, Patched, Room, Statistics, Tally
 from .upkeep import statistics
 from .upkeep.compaction import Compactor
+from .upkeep.inspection import Inspection
+from .upkeep.manifest import ManifestKeeper
+from .upkeep.mending import Mending
 from .upkeep.metadata import Metadata
-from .upkeep.space import Space, drop_reserve_file, has_no_room, is_full
+from .upkeep.scheduler import COMMIT_AT_WEIGHT, Scheduler
+from .upkeep.space import Space, drop_reserve_file, has_no_room
 from .upkeep.upkeep import Upkeep
 
 __all__ = [
     "BLOCK_SIZES",
     "CONFIG_NAME",
     "DEFAULT_BLOCK_SIZE",
+    "INDEX_NAME",
     "Catalog",
+    "Content",
+    "Contents",
+    "Folder",
+    "Hints",
+    "Inspection",
+    "Mending",
     "Mode",
+    "Paths",
+    "Record",
     "Store",
     "StrPath",
+    "Survey",
     "Tree",
+    "block_key",
     "create",
-    "is_full",
+    "give_to_owner",
     "is_store",
     "is_vacant",
     "load_policy",
+    "pack_name",
+    "require_known",
     "require_store",
     "wait_until_free",
+    "writer_pids",
 ]
 
-_COMMIT_AT_WEIGHT = 20_000  # rows; bounds the memory of a draft and the length of its commit
-BLOCK_SIZES = [1 << bits for bits in range(12, 23)]
-DEFAULT_BLOCK_SIZE = 128 << 10
-CONFIG_NAME = "config.yaml"
-_LONGEST_PATH = 480
-_SMALL_INDEX = 8 << 20  # vacuuming one this size takes a tenth of a second
+log = logging.getLogger(__name__)
 
 StrPath = str | os.PathLike[str]
+
+_MOST_UNINDEXED = 6 * COMMIT_AT_WEIGHT  # rows, at which writers wait for the index
+_BRIEF_WAIT = 0.004  # seconds; encoders make room within this, unless the disk is holding them up
 
 
 class Mode(enum.Enum):
@@ -72,6 +105,16 @@ class Mode(enum.Enum):
     """Writes nothing, and keeps writers out."""
     FOLLOW = enum.auto()
     """Reads what another process, the writer, has committed."""
+
+
+class Writer(Protocol):
+    """The process that a store in Mode.FOLLOW follows."""
+
+    def update_index(self) -> None:
+        """Have its index show all that is durable."""
+
+    def rebuild_index(self) -> None:
+        """Have it replace its index, in which the follower has found damage."""
 
 
 def load_policy(store: Path, source: StrPath | None = None) -> tuple[str, Config]:
@@ -83,48 +126,20 @@ def load_policy(store: Path, source: StrPath | None = None) -> tuple[str, Config
     return text, configuration.parse(text, source)
 
 
-def _require_short(path: Path) -> None:
-    if len(os.fsencode(path)) > _LONGEST_PATH:
-        raise CfsError(
-            f"{printable(path)} is too long a path for a store: SQLite needs it to be at most "
-            f"{_LONGEST_PATH} bytes; choose a shorter one"
-        )
-
-
 def create(path: StrPath, block_size: int = DEFAULT_BLOCK_SIZE, config: StrPath = "default") -> None:
     """Make a store in a missing or empty folder, with a copy of a policy."""
     path = mounts.resolve(path)
-    _require_short(path)
-    if block_size not in BLOCK_SIZES:
-        raise CfsError(f"a block size is a power of two from 4K to 4M, not {block_size} bytes")
+    require_short(path)
     text, policy = load_policy(path, config)
-    if opening.is_store(path):
-        raise CfsError(f"{printable(path)} is already a store")
-    if path.exists() and not (path.is_dir() and opening.is_vacant(path)):
-        opening.require_store(path)
-    path.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        stack.callback(Lock(path, exclusive=True).release)
-        if opening.is_store(path):
-            return  # another process was quicker
-        path.chmod(0o700)
-        (path / "packs").mkdir(mode=0o700, exist_ok=True)
-        (path / CONFIG_NAME).write_text(text, encoding="utf-8")
-        for made in (path / CONFIG_NAME, path, path.parent):
-            with contextlib.suppress(PermissionError):  # the parent need not be readable
-                sync_path(made)
-        disk = stack.enter_context(contextlib.closing(Folder(path)))
-        now = time.time_ns()
-        root = Inode(ROOT, stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, ROOT)
-        entry = journal.make_note(Kind.JOURNAL, 1, journal.encode(Changes(ROOT + 1, inodes={ROOT: root})))
-        frames = Framing(Identity(os.urandom(16), block_size), 1)
-        # All at once, so that a crash leaves a store or nothing.
-        disk.replace(1, [frames.header, frames.frame(entry, len(frames.header)), entry.payload])
-    Store(path, config=policy, threads=False, rebuild=True).close()
+    if lay_out(path, block_size, text):
+        Store(path, config=policy, threads=False, rebuild=True).close()
 
 
 class Store:
-    """With `threads` off nothing happens unasked: the caller commits, and calls `upkeep.maintain`."""
+    """With `threads` off nothing happens unasked: the caller commits, and calls `maintain`.
+
+    `is_leaving` asks whoever has the store to let go, and says whether they will.
+    """
 
     def __init__(
         self,
@@ -136,43 +151,31 @@ class Store:
         rebuild: bool = False,
         wait: bool = True,
         is_leaving: Callable[[], bool] = lambda: False,
+        writer: Writer | None = None,
         make_backend: Callable[[Path], Folder] = Folder,
     ) -> None:
         self.path = mounts.resolve(path)
         self.mode = mode
         self.writable = mode is Mode.WRITE
-        self.threads = threads
-        opening.require_store(self.path)
-        _require_short(self.path)
+        require_store(self.path)
+        require_short(self.path)
         self.config = config or load_policy(self.path)[1]
+        self._writer = writer
+        self._subscribers: list[Callable[[Collection[int]], None]] = []
         with contextlib.ExitStack() as stack:
+            lock = None
             if mode is not Mode.FOLLOW:
-                stack.callback(
-                    Lock(self.path, exclusive=self.writable, wait=wait, is_leaving=is_leaving).release
-                )
+                lock = Lock(self.path, exclusive=self.writable, wait=wait, is_leaving=is_leaving)
+                stack.callback(lock.release)
             self._last = stack.enter_context(contextlib.ExitStack())
+            self._disk = stack.enter_context(contextlib.closing(make_backend(self.path)))
+            self._opened = self._open_index(stack, rebuild)
+            self._index = self._opened.index
+            self._is_sound = False
+            stack.callback(lambda: self._index.close(for_good=self._is_sound))
+            self._assemble(stack, lock, threads)
             if self.writable:
-                drop_reserve_file(self.path)
-            self.disk = stack.enter_context(contextlib.closing(make_backend(self.path)))
-            try:
-                if mode is Mode.FOLLOW:
-                    self.opened = opening.follow(self.path, self.disk)
-                else:
-                    self.opened = opening.open_index(
-                        self.path, self.disk, None if self.writable else stack, rebuild
-                    )
-            except sqlite3.Error as error:
-                name = printable(self.path)
-                if self.writable and has_no_room(self.path):
-                    raise CfsError(
-                        f"the disk that holds {name} has no room left for the index; free a few "
-                        "megabytes on it, or read the store with: cfs mount -o ro"
-                    ) from None
-                raise CfsError(f"the index of {name} can't be opened: {error}") from None
-            self.packs, self.index = self.opened.packs, self.opened.index
-            self._sound = False
-            stack.callback(self._close_index)
-            self._assemble(stack)
+                self._start_writing(threads)
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Store:
@@ -181,135 +184,317 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def commit(self) -> None:
-        """Return once every change so far is on the disk."""
-        if self.writable and self.committer.commit():
-            self.upkeep.changed()
-
-    def sync(self) -> None:
-        """Return once every change so far would survive a power cut."""
-        self.commit()
-
-    def request_commit(self) -> None:
-        """Ask for a commit without waiting for it."""
-        self.upkeep.request_commit()
-
-    @property
-    def is_failed(self) -> bool:
-        """Whether the disk has failed, so that no more changes are taken."""
-        return bool(self.log.failure)
-
-    @property
-    def is_tight(self) -> bool:
-        """Whether the last writer was turned away for lack of room."""
-        return self.space.tight
-
-    def begin_change(self) -> None:
-        """Raise unless the volume can be changed. A change that frees space needs only this."""
-        if not self.writable:
-            raise refusal(errno.EROFS)
-        self.log.check()
-        if self.space.tight or self.catalog.draft.weight > _COMMIT_AT_WEIGHT:
-            self.request_commit()
-
-    def admit(self, size: int, wait: bool, buffered: int = 0) -> None:
-        """Raise unless `size` more bytes may be stored. Call it without the lock."""
-        self.begin_change()
-        swamped = self.catalog.draft.weight > 4 * _COMMIT_AT_WEIGHT
-        if not swamped and self.space.admit(size, self.ingest.unwritten + buffered):
-            return
-        if not wait:
-            raise WouldBlock
-        if swamped:
-            self.commit()
-        if not self.space.admit(size, self.ingest.unwritten + buffered):
-            self.upkeep.make_room()
-            if not self.space.admit(size, self.ingest.unwritten):
-                raise refusal(errno.ENOSPC)
-
-    def room(self) -> Room:
-        used = sum(pack.size for pack in self.index.layout.packs()) + self.index.audit.table_bytes()[0]
-        if self.writable:
-            free = self.space.available()
-        else:
-            disk = os.statvfs(self.path)
-            free = disk.f_bavail * disk.f_frsize
-        return Room(used, free, self.index.fact("inodes"))
-
-    def tree(self) -> Tree:
-        """Return the files and folders as of the last commit, to read."""
-        return self.index.tree
-
-    def statistics(self) -> Statistics:
-        return statistics.gather(self.path, self.packs.identity, self.index)
-
-    def maintain(self) -> None:
-        """Do one round of the upkeep that is due."""
-        self.upkeep.maintain()
-
-    def compact(self, effort: Effort = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
-        """Make the store small, stopping between packs once `enough` says so."""
-        self.upkeep.compact(effort, enough)
-
     def close(self) -> None:
         """Commit, seal and let go. If the commit fails, this raises, having let go all the same."""
         was_writable, self.writable = self.writable, False
         with self._resources:
             if was_writable:
-                self.upkeep.stop()
-                self.upkeep.close()
-                self._sound = self.log.is_indexed()  # a full disk may have stopped upkeep halfway
-                self.before_unlock(self.space.leave_reserve_file)
+                self._scheduler.stop()
+                self._upkeep.close()
+                self._is_sound = self._log.is_indexed()  # a full disk may have stopped upkeep halfway
+                self.before_unlock(self._space.leave_reserve_file)
+
+    def abandon(self) -> None:
+        """Let go with no commit, as a crash would."""
+        self._scheduler.stop()
+        self.writable = False
+        self._resources.close()
 
     def before_unlock(self, action: Callable[[], None]) -> None:
         """Have `action` run once all else is closed, while no other process can have the store yet."""
         self._last.callback(action)
 
-    def abandon(self) -> None:
-        """Let go with no commit, as a crash would."""
-        self.upkeep.stop()
-        self.writable = False
-        self._resources.close()
+    # Changing the volume: ask first, and then change `catalog` and `contents` under `lock`.
 
-    def _assemble(self, stack: contextlib.ExitStack) -> None:
-        packs, index, policy = self.packs, self.index, self.config.store
-        self.block_size = packs.identity.block_size
-        self.space = Space(self.path, policy)
-        stack.callback(self.space.release_reserve)
-        if self.writable and self.config.cache.dirty > self.space.backlog:
-            self.config = replace(self.config, cache=replace(self.config.cache, dirty=self.space.backlog))
-        self.log = Log(packs, self.space, policy.parity, 1 + max([index.end.pack, *self.disk.numbers()]))
-        self.blocks = Blocks(packs, index, self.log)
-        self.ingest = stack.enter_context(
-            contextlib.closing(Ingest(self.blocks, self.threads and self.writable))
-        )
-        self.catalog = Catalog(index)
-        self.committer = Committer(self.catalog, self.ingest, self.log, index, self.space, self.config)
-        self.lock = self.committer.lock
-        self.space.unwritten_rows = self.committer.unwritten_rows
-        metadata = Metadata(packs, index, self.log, self.blocks, self.committer)
-        compactor = Compactor(packs, index, self.log, self.blocks, self.committer, metadata)
-        self.upkeep = Upkeep(index, self.log, self.space, self.committer, metadata, compactor)
+    @property
+    def is_failed(self) -> bool:
+        """Whether the disk has failed, so that no more changes are taken."""
+        return bool(self._log.failure)
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether the last writer was turned away for lack of room."""
+        return self._space.tight
+
+    def begin_change(self) -> None:
+        """Raise unless the volume can be changed. A change that frees space needs only this."""
         if not self.writable:
-            return
-        self.log.unsealed += self.opened.recovery.unsealed
-        self.log.seal_finished()
-        if index.fact("mended_at", -1) >= index.seq:
-            self.upkeep.checkpoint()
-        for ino in index.tree.orphans():  # unlinked while open, and never closed
-            self.catalog.remove(ino)
-        self.space.keep_reserve()
-        if self.threads:
-            self.upkeep.start(policy.commit_interval)
+            raise refusal(errno.EROFS)
+        if self._log.failure:
+            self._log.check()
+        if self._space.tight or self.catalog.draft.weight > COMMIT_AT_WEIGHT:
+            self._scheduler.request_commit()
 
-    def _close_index(self) -> None:
-        database = self.index.db
-        if self._sound:
-            size, free = self.index.audit.table_bytes()
-            grown = size > self.index.fact("vacuumed") * 1.1
-            if free > size // 4 or (size < _SMALL_INDEX and (grown or free > size // 32)):
-                with contextlib.suppress(sqlite3.OperationalError):  # no room for the copy
-                    database.vacuum()
-                    self.index.set_facts(vacuumed=self.index.audit.table_bytes()[0])
-        if database.close() and self._sound:
-            file.stamp(database.path)
+    def admit(self, size: int, wait: bool) -> None:
+        """Raise unless `size` more bytes may be stored. Call it without the lock."""
+        self.begin_change()
+        if self.catalog.draft.weight + self.catalog.older_weight > _MOST_UNINDEXED:
+            if not wait:
+                raise WouldBlock
+            self.commit()
+        if not self._ingest.wait_until_below(self._space.backlog // 2, None if wait else _BRIEF_WAIT):
+            raise WouldBlock
+        if size and not self._space.take_credit(size):
+            self._committer.check()
+            self._find_room(lambda: self._space.admit(size, self._upkeep.unwritten()), wait)
+
+    def hold_room(self, size: int, wait: bool) -> None:
+        """Set room aside for bytes that may come later, or raise ENOSPC. Those need no `admit`."""
+        self.admit(0, wait)
+        self._find_room(lambda: self._space.hold(size, self._upkeep.unwritten()), wait)
+
+    def release_room(self, size: int) -> None:
+        self._space.release(size)
+        self._scheduler.request_maintenance()
+
+    def sync(self) -> None:
+        """Return once every change so far would survive a power cut."""
+        if self.writable:
+            self._committer.sync(urgent=True)
+
+    def commit(self) -> None:
+        """As `sync`, and have `tree` and other processes see the changes too."""
+        if self.writable and self._committer.commit():
+            self._scheduler.request_maintenance()
+
+    def update_index(self) -> None:
+        """Have `tree` and other processes see what is durable already."""
+        if self.writable and not self.is_failed and self._committer.update_index():
+            self._scheduler.request_maintenance()
+
+    def request_commit(self) -> None:
+        """Ask for a commit without waiting for it."""
+        self._scheduler.request_commit()
+
+    @property
+    def commits(self) -> int:
+        """A count that grows whenever `tree` changes."""
+        return self._committer.count
+
+    def await_commit(self, seen: int, seconds: float) -> None:
+        """Wait until `commits` is no longer `seen`, or upkeep has been stopped."""
+        with self._committer.progress:
+            self._committer.progress.wait_for(
+                lambda: self.commits != seen or self._scheduler.is_stopped, seconds
+            )
+
+    def subscribe(self, listener: Callable[[Collection[int]], None]) -> None:
+        """Have `listener` told, without the lock, of files whose `stored_bytes` may have changed."""
+        self._subscribers.append(listener)
+
+    # Reading.
+
+    def tree(self) -> Tree:
+        """Return the files and folders as of the last commit."""
+        return self._index.tree
+
+    def facts(self) -> Facts:
+        return self._index.facts
+
+    def refresh(self) -> int:
+        """Where another process is the writer, see what it has made durable. Return its last commit's number."""
+        if self.mode is not Mode.FOLLOW:
+            return 0
+        if self._writer:
+            self._writer.update_index()
+        with self.lock:
+            seq = self._index.seq
+            self.catalog.reload()
+            self._pending.stored.forget_all()
+            return seq
+
+    def stored_bytes(self, inode: Inode) -> int:
+        """Return what a file's journalled blocks take in the packs, under the lock."""
+        return self._pending.stored.of(inode)
+
+    def locate_blocks(self, keys: Sequence[int]) -> dict[int, BlockRef]:
+        """Return, by key, those of some blocks that are known."""
+        return self._blocks.locate_all(keys)
+
+    def read_block(self, key: int, ref: BlockRef | None = None) -> bytes:
+        """Return a block's plain bytes, or raise Damaged. `ref` saves a look-up, and may be out of date."""
+        return self._blocks.get(key, ref)
+
+    def read_blocks(self, refs: Sequence[BlockRef]) -> bytes:
+        """Return some blocks' plain bytes end to end. Raise Damaged, also if a ref is out of date."""
+        return self._blocks.get_joined(refs)
+
+    def read_patched(self, patched: Patched[Content], size: int) -> bytes:
+        return bytes(self._blocks.get_patched(patched, size))
+
+    def close_packs(self) -> None:
+        """Close the packs that were read, or those that the writer deletes would keep their space."""
+        self._disk.close_readers()
+
+    def keyed_hash(self, data: bytes) -> bytes:
+        """Return a hash that only those who can read this store can compute."""
+        return self._blocks.digest(data)
+
+    def room(self) -> Room:
+        used = sum(pack.size for pack in self._index.layout.packs()) + self._index.sizes()[0]
+        if self.writable:
+            free = max(0, self._space.available() - self._ingest.unwritten - self.contents.buffered)
+        else:
+            disk = os.statvfs(self.path)
+            free = disk.f_bavail * disk.f_frsize
+        return Room(used + self._space.held, free, self._index.facts.inodes)
+
+    def statistics(self) -> Statistics:
+        return statistics.gather(
+            self.path, FORMAT_VERSION if self.writable else self._opened.version, self._index
+        )
+
+    # Recompressing.
+
+    def hints(self) -> Hints:
+        """Return what the recompressor remembers. Only the writer can change it."""
+        return self._index.hints
+
+    def remember(self, **facts: object) -> None:
+        """Set some of the `facts` that are the recompressor's."""
+        self._index.set_facts(**facts)
+
+    def tallies(self) -> list[Tally]:
+        return self._index.layout.tallies()
+
+    def dictionaries(self) -> dict[int, bytes]:
+        return self._blocks.dictionaries.readable()
+
+    def add_dictionary(self, content: bytes) -> int:
+        return self._upkeep.add_dictionary(content)
+
+    def live_block(self, key: int) -> BlockRef | None:
+        """Return a block's place if files use it, as of the last commit."""
+        return self._index.layout.live_block(key)
+
+    def read_record(self, key: int) -> tuple[Record, bytes]:
+        """Return a block's record, and its plain bytes checked against their hash."""
+        record = self._blocks.record(self._blocks.locate(key))
+        return record, self._blocks.decode(record, verify=True)
+
+    def replace_block(self, old: BlockRef, record: Record) -> bool:
+        """Store another record of a block, if files still use it and it is still encoded as `old` says."""
+        self.admit(record.length, wait=True)
+        is_replaced = self._blocks.replace(old, record, written=0)
+        self._committer.index_behind.set()
+        return is_replaced
+
+    def fold(self, ino: int, number: int) -> None:
+        """Make one block of a file's block and its patches. It may decode, so call it without the lock."""
+        self._upkeep.fold(ino, number)
+
+    def records_changed(self, inos: Collection[int]) -> None:
+        """Take note that some files' blocks have been recompressed."""
+        with self.lock:
+            self._pending.stored.forget(inos)
+        self._announce(inos)
+
+    # Upkeep.
+
+    def maintain(self) -> None:
+        """Do one round of the upkeep that is due."""
+        while wanted := self._folding.next_wanted():
+            self._upkeep.fold(*wanted)
+        self._upkeep.maintain()
+
+    def compact(self, effort: Effort = THOROUGH, enough: Callable[[], bool] = lambda: False) -> None:
+        """Make the store small, stopping between packs once `enough` says so."""
+        self._upkeep.compact(effort, enough)
+
+    def stop_upkeep(self) -> None:
+        """End all that happens unasked, ahead of closing."""
+        self._scheduler.stop()
+        with self._committer.progress:
+            self._committer.progress.notify_all()
+
+    def rebuild_index(self) -> None:
+        self._index.tables.rebuild("another process could not read it")
+
+    def inspect(self) -> Inspection:
+        return Inspection(self._opened, self._blocks)
+
+    def mend(self) -> Mending:
+        return Mending(self._opened, self._pending, self._log, self._blocks, self._committer, self._upkeep)
+
+    def _open_index(self, stack: contextlib.ExitStack, rebuild: bool) -> opening.Opened:
+        name = printable(self.path)
+        try:
+            if self.mode is Mode.FOLLOW:
+                return opening.follow(
+                    self.path, self._disk, self._writer.rebuild_index if self._writer else None
+                )
+            start = opening.Opening(self.path, self._disk, None if self.writable else stack)
+            if self.writable:
+                drop_reserve_file(self.path)
+            return start.open(rebuild)
+        except OSError as error:
+            if self.writable and has_no_room(self.path):
+                raise CfsError(
+                    f"the disk that holds {name} has no room left for the index; free a few "
+                    "megabytes on it, or read the store with: cfs mount -o ro"
+                ) from None
+            if error.filename:
+                raise
+            raise CfsError(f"{name} can't be opened: {error.strerror}") from None
+
+    def _assemble(self, stack: contextlib.ExitStack, lock: Lock | None, threads: bool) -> None:
+        opened, config = self._opened, self.config
+        packs, index = opened.packs, opened.index
+        self.block_size = packs.identity.block_size
+        self.volume_id = packs.identity.volume
+        self._space = space = Space(self.path, config, lock)
+        stack.callback(space.release_reserve)
+        next_pack = 1 + max([index.facts.highest_pack, *self._disk.numbers()])
+        self._log = log = Log(packs, space, config.store.parity, next_pack, list(opened.recovery.unsealed))
+        self._blocks = blocks = Blocks(packs, index, log)
+        self._ingest = stack.enter_context(contextlib.closing(Ingest(blocks, threads and self.writable)))
+        self.lock = threading.RLock()
+        self.catalog = catalog = Catalog(index)
+        # Half of the backlog is for blocks that are partly written, and half for those that wait for an encoder.
+        self.contents = Contents(catalog, self._ingest, self.block_size, space.backlog // 2)
+        stored = StoredBytes(catalog, blocks, self.block_size)
+        self._pending = pending = Pending(self.lock, catalog, self.contents, self._ingest, stored)
+        self._committer = committer = Committer(pending, log, index, space, config, self._announce)
+        self._folding = folding = Folding(catalog, self.contents, blocks, self.lock)
+        metadata = Metadata(packs, index, log, blocks, committer)
+        self._manifest = manifest = ManifestKeeper(self._disk, index, log, space, opened.manifest)
+        compactor = Compactor(packs, index, log, blocks, committer, metadata, manifest)
+        self._upkeep = Upkeep(pending, index, log, space, committer, folding, metadata, manifest, compactor)
+        self._scheduler = Scheduler(
+            pending, committer, folding, log, self._upkeep, config.store.commit_interval
+        )
+
+    def _start_writing(self, threads: bool) -> None:
+        self._manifest.take_over()
+        self._log.seal_ended()
+        if self._opened.version < FORMAT_VERSION:
+            # One pack of the new format is the whole upgrade: earlier releases refuse the store from then on.
+            self._committer.commit(always=True)
+            self._manifest.update()
+            log.warning(
+                "%s now has format %d, which earlier releases of cfs can't open",
+                printable(self.path),
+                FORMAT_VERSION,
+            )
+        if self._index.facts.mended_at >= self._index.seq:
+            self._upkeep.checkpoint()
+        for ino in self._index.tree.orphans():  # unlinked while open, and never closed
+            self.catalog.remove(ino)
+        self._space.keep_reserve()
+        if threads:
+            self._scheduler.start()
+            if self._opened.recovery.scanned:
+                self._scheduler.request_maintenance()
+
+    def _find_room(self, fits: Callable[[], bool], wait: bool) -> None:
+        if fits():
+            return
+        if not wait:
+            raise WouldBlock
+        self._upkeep.make_room()
+        if not fits():
+            raise refusal(errno.ENOSPC)
+
+    def _announce(self, inos: Collection[int]) -> None:
+        for listener in self._subscribers:
+            listener(inos)

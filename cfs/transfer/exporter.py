@@ -57,7 +57,7 @@ class Exporter:
         self._zero_lost = zero_lost
         self._store_identity = identity(store.path.stat())
         # The same each time, so that what a killed export left is cleared by the next.
-        self._interim = _INTERIM + store.blocks.digest(_INTERIM)[:4].hex().encode() + b"."
+        self._interim = _INTERIM + store.keyed_hash(_INTERIM)[:4].hex().encode() + b"."
         self._descent = Descent()
         self._pool = ThreadPoolExecutor(cores())
         self._queue: deque[tuple[Callable[[], object], Callable[[], object]]] = deque()
@@ -70,7 +70,7 @@ class Exporter:
     def copy(self, top: Inode, folder: int) -> None:
         """Fill `folder` with what `top` holds."""
         self._top = folder
-        walk = Walk(self._store.index, top)
+        walk = Walk(self._tree, top)
         adopted: list[tuple[Inode, bool]] = []
         try:
             for place, inode, leaving in walk:
@@ -224,7 +224,7 @@ class Exporter:
     def _extract(self, place: Place, extraction: Extraction, size: int) -> None:
         done = 0
         for batch in extraction.batches():
-            end = min(size, batch.blocks[-1][0] + self._store.block_size)
+            end = min(size, (batch.blocks[-1].number + 1) * self._store.block_size)
             if batch.is_slow:
                 job = self._pool.submit(extraction.write, batch)
                 self._queue.append((partial(self._await, job, end - done), lambda: None))

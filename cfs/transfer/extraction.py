@@ -6,16 +6,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..errors import Damaged
-from ..store.model import FAST_CODECS, INCOMPLETE, BlockRef, Inode
-from ..store.store import Store
+from ..store.model import FAST_CODECS, INCOMPLETE, FileBlock, Inode, Patched
+from ..store.store import Store, require_known
 from . import destination
 
 _BATCH = 1 << 20  # plain bytes of fast blocks that one job decodes
 
 
 class Batch(NamedTuple):
-    blocks: list[tuple[int, BlockRef]]
-    """Each with its offset in the file."""
+    blocks: list[FileBlock]
     is_slow: bool
     """Whether it is worth handing to another thread."""
 
@@ -33,28 +32,29 @@ class Extraction:
 
     def batches(self) -> Iterator[Batch]:
         inode, block_size = self._inode, self._store.block_size
-        blocks: list[tuple[int, BlockRef]] = []
+        blocks: list[FileBlock] = []
         end = 0
-        for number, ref, _ in self._store.index.hints.file_blocks(inode.ino):
-            offset = number * block_size
+        for block in self._store.tree().file_blocks(inode.ino):
+            offset = block.number * block_size
             if offset >= inode.size or self.failure:
                 break
             self._pass_hole(end, offset)
             end = offset + block_size
-            blocks.append((offset, ref))
-            if ref.codec not in FAST_CODECS or len(blocks) * block_size >= _BATCH:
+            blocks.append(block)
+            if block.ref.codec not in FAST_CODECS or len(blocks) * block_size >= _BATCH:
                 yield Batch(blocks, is_slow=True)
                 blocks = []
         self._pass_hole(end, inode.size)
         if blocks:
-            yield Batch(blocks, is_slow=sum(ref.size for _, ref in blocks) > _BATCH // 16)
+            yield Batch(blocks, is_slow=sum(block.ref.size for block in blocks) > _BATCH // 16)
 
     def write(self, batch: Batch) -> None:
         """Any thread may call this."""
-        for offset, ref in batch.blocks:
+        for block in batch.blocks:
+            offset = block.number * self._store.block_size
             end = min(offset + self._store.block_size, self._inode.size)
             try:
-                destination.write(self._file, offset, self._store.blocks.get(ref.key, ref)[: end - offset])
+                destination.write(self._file, offset, self._read(block, end - offset))
             except Damaged:
                 self._lost.append((offset, end))
             except OSError as error:
@@ -66,6 +66,12 @@ class Extraction:
         for start, end in sorted(self._lost):
             ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == start else start, end))
         return ranges
+
+    def _read(self, block: FileBlock, size: int) -> bytes:
+        if not block.patches:
+            return self._store.read_block(block.ref.key, block.ref)[:size]
+        require_known(self._inode, block.ref.key)
+        return self._store.read_patched(Patched(block.ref, block.patches).map(lambda ref: ref.key), size)
 
     def _pass_hole(self, start: int, end: int) -> None:
         if start < end and self._inode.mode & INCOMPLETE:

@@ -246,7 +246,9 @@ class Importer:
             ino = self._catalog.new_ino()
             owner, times = (status.st_uid, status.st_gid), (mtime, mtime, self._began)
             self._catalog.put(
-                Inode(ino, mode, *owner, 0, len(target), *times, parent, status.st_rdev, 0, target)
+                Inode(
+                    ino, mode, *owner, 0, len(target), *times, parent, status.st_rdev, 0, target, self._began
+                )
             )
         return ino
 

@@ -7,13 +7,12 @@ from pathlib import Path
 from .. import mounts
 from ..control.service import Service
 from ..control.target import open_store
-from ..errors import CfsError
+from ..errors import CfsError, is_full
 from ..machine import cores
 from ..store.store import (
     DEFAULT_BLOCK_SIZE,
     StrPath,
     create,
-    is_full,
     is_store,
     is_vacant,
     load_policy,

@@ -12,7 +12,7 @@ from ..control import target
 from ..errors import CfsError
 from ..store.store import StrPath
 from ..text import printable
-from ..volume.walk import Place, find
+from ..volume.walk import Place
 from . import interrupts
 from .descent import FOLDER, closing
 from .exporter import Exporter
@@ -32,13 +32,13 @@ def export_tree(
         raise CfsError(f"{printable(to)} is not a folder; give a folder to export into")
     # Not the store's own policy: a broken config.yaml must not stand between a user and their files.
     with target.open_to_read(path, Config()) as store, interrupts.deferred() as check:
-        top = find(store.index, inner)
+        top = store.tree().find(inner)
         if not top or not stat.S_ISDIR(top.mode):
             raise CfsError(f"{printable(name)} is not a folder of the volume")
-        for loss in store.index.fact("losses", "").splitlines():
+        for loss in store.facts().losses.splitlines():
             report.fail(Place(), f"{loss}; files may be missing or out of date")
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        total = None if inner else store.index.audit.totals().logical_bytes
+        total = None if inner else store.facts().logical_bytes
         with closing(os.open(folder, FOLDER)) as descriptor, bars("exporting", total) as bar:
 
             def progress(size: int) -> None:

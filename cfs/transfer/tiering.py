@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
 from .. import codecs
-from ..errors import Damaged
 from ..recompress import link, passes, training
 from ..recompress.policy import Orders
 from ..recompress.worker import Worker
@@ -41,7 +39,7 @@ class Tiering:
         """Do what `cfs recompress --codec` would, which takes in what a stopped import left as well."""
         self._store.commit()
         if self._trained:
-            self._link.call("remember", trained_after=self._store.index.fact("ingested") * 3 // 2)
+            self._link.call("remember", trained_after=self._store.facts().ingested * 3 // 2)
         passes.recompress(self._link, self._worker(), [], bar)
         self._link.call("compact", effort="thorough")
 
@@ -64,10 +62,7 @@ class Tiering:
         store = self._store
         survey = Survey(self._top, store.block_size, pace=self._pace)
         samples, population = sampling.for_training(survey, training.SAMPLED_BLOCKS, training.SAMPLED_BYTES)
-        held = []
-        for number in store.blocks.dictionaries.numbers():
-            with contextlib.suppress(Damaged):
-                held.append(store.blocks.dictionaries.content(number))
+        held = list(store.dictionaries().values())
         for content in training.choose(
             samples, population, self._codec.name, store.config.dictionaries, held, self._pace
         ):

@@ -48,12 +48,8 @@ class Volume:
         self.data = Data(self.state, usage)
         self.handles = Handles(self.state, self.data, usage)
         self.stored = StoredSizes(self.state, self.data, self.handles)
-        self.names = Names(self.state, self.handles, self.stored)
+        self.names = Names(self.state, self.handles)
         self.attributes = Attributes(self.state, self.data, usage)
-        store.committer.before = self.data.submit_all
-        store.committer.after = lambda draft: self.stored.refresh(
-            draft.extents.keys() | draft.changes.cuts.keys()
-        )
 
     def __enter__(self) -> Volume:
         return self

@@ -13,8 +13,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from ..codecs import Bytes
 from ..errors import WouldBlock
 from ..machine import cores
-from ..store.blocks.blocks import Blocks
 from ..store.model import FAST_CODECS, BlockRef
+from ..store.store import Store
 
 _ENTRY_OVERHEAD = 400  # bytes of bookkeeping for a cached block
 _SPAN = 1 << 20  # bytes of fast blocks that are decoded ahead together: the kernel's largest read
@@ -41,9 +41,9 @@ class _Span:
 
 
 class BlockCache:
-    def __init__(self, blocks: Blocks, block_size: int, capacity: int) -> None:
-        self._blocks = blocks
-        self._block_size = block_size
+    def __init__(self, store: Store, capacity: int) -> None:
+        self._store = store
+        self._block_size = store.block_size
         self._capacity = capacity
         self._weight = 0
         self._places: dict[int, tuple[_Span, int]] = {}
@@ -61,8 +61,9 @@ class BlockCache:
         """Return some blocks by key. Slow ones decode side by side, and only if the caller may `wait`."""
         with self._lock:
             places = {key: self._use(key) for key in keys}
-        refs = {key: self._blocks.locate(key) for key, place in places.items() if not place}
-        slow = [ref for ref in refs.values() if ref and ref.codec not in FAST_CODECS]
+        missing = [key for key, place in places.items() if not place]
+        refs = self._store.locate_blocks(missing) if missing else {}
+        slow = [ref for ref in refs.values() if ref.codec not in FAST_CODECS]
         if not wait and (slow or any(p and p[0].slow and not p[0].data for p in places.values())):
             raise WouldBlock
         for ref in slow:
@@ -86,7 +87,7 @@ class BlockCache:
         # One look before asking for them all, since a reader of slow blocks comes back for each.
         if self._slow_jobs >= 2 * cores():
             return 0
-        refs = self._blocks.locate_all([key for key in keys if key not in self._places])
+        refs = self._store.locate_blocks([key for key in keys if key not in self._places])
         run: list[BlockRef] = []
         taken = 0
         for key in keys:
@@ -125,7 +126,9 @@ class BlockCache:
 
     def _fill(self, span: _Span, refs: list[BlockRef]) -> None:
         try:
-            span.data = self._blocks.get(refs[0].key, refs[0]) if span.slow else self._blocks.get_joined(refs)
+            span.data = (
+                self._store.read_block(refs[0].key, refs[0]) if span.slow else self._store.read_blocks(refs)
+            )
         except OSError:
             pass
         finally:
@@ -136,7 +139,7 @@ class BlockCache:
                     self._drop(span)
 
     def _decode(self, key: int, ref: BlockRef | None) -> bytes:
-        data = self._blocks.get(key, ref)
+        data = self._store.read_block(key, ref)
         with self._lock:
             self._add(_Span([key], len(data), data=data))
         return data

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import stat
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -48,7 +49,7 @@ class Footprint:
 def measure(store: Store, top: Inode, depth: int, total: Footprint) -> Iterator[tuple[Place, Footprint]]:
     """Yield each file and folder down to `depth` below `top`, a folder after what it holds. Add all to `total`."""
     around = [total]
-    for place, inode, leaving in Walk(store.index, top):
+    for place, inode, leaving in Walk(store.tree(), top):
         if not inode or not (stat.S_ISDIR(inode.mode) or stat.S_ISREG(inode.mode) or not place.depth):
             continue
         is_listed = place.depth <= depth
@@ -56,10 +57,10 @@ def measure(store: Store, top: Inode, depth: int, total: Footprint) -> Iterator[
             around.append(Footprint())
         if stat.S_ISREG(inode.mode):
             for footprint in around:
-                footprint.add_file(store.packs.identity.volume, inode)
-            for block in store.index.hints.file_blocks(inode.ino):
-                for footprint in around:
-                    footprint.add_block(block.ref)
+                footprint.add_file(store.volume_id, inode)
+            for block in store.tree().file_blocks(inode.ino):
+                for footprint, ref in itertools.product(around, block.refs()):
+                    footprint.add_block(ref)
         if is_listed and (leaving or not stat.S_ISDIR(inode.mode)):
             yield place, around.pop()
 
@@ -76,16 +77,18 @@ class Span(NamedTuple):
 def block_map(store: Store, inode: Inode) -> Iterator[Span]:
     """Yield spans that cover a file from start to end."""
     gap, end = LOST_NAME if inode.mode & INCOMPLETE else HOLE_NAME, 0
-    for number, ref, _ in store.index.hints.file_blocks(inode.ino):
-        offset = number * store.block_size
+    for block in store.tree().file_blocks(inode.ino):
+        offset, refs = block.number * store.block_size, block.refs()
         if offset >= inode.size:
             break
         if offset > end:
             yield Span(end, offset - end, 0, gap)
         end = min(offset + store.block_size, inode.size)
-        if ref.pack == NOWHERE:
+        if not refs:
+            yield Span(offset, end - offset, 0, gap)
+        elif any(ref.pack == NOWHERE for ref in refs):
             yield Span(offset, end - offset, 0, LOST_NAME)
         else:
-            yield Span(offset, end - offset, ref.length, codecs.name_of(ref.codec))
+            yield Span(offset, end - offset, sum(ref.length for ref in refs), codecs.name_of(refs[0].codec))
     if end < inode.size:
         yield Span(end, inode.size - end, 0, gap)

@@ -13,14 +13,12 @@ from . import acl
 from .attributes import public
 from .handles import Handles
 from .state import METADATA_ROOM, State
-from .stored import StoredSizes
 
 NAME_MAX = 255
 TARGET_MAX = 4095
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
 RENAME_WHITEOUT = 4
-_PRELOADED = 128  # entries of a listing whose inodes are read from the index together
 
 
 Page = list[tuple[int, bytes, Inode]]
@@ -45,12 +43,11 @@ class Listing:
 
 
 class Names:
-    def __init__(self, state: State, handles: Handles, stored: StoredSizes) -> None:
+    def __init__(self, state: State, handles: Handles) -> None:
         self._state = state
         self._catalog = state.catalog
         self._lock = state.lock
         self._handles = handles
-        self._stored = stored
         self._version = 0
 
     def find(self, parent: int, name: bytes) -> Inode | None:
@@ -83,7 +80,6 @@ class Names:
             entries = [(1, b".", ino), (2, b"..", directory.parent)][after : after + count]
             if len(entries) < count:
                 entries += self._catalog.page(ino, after, count - len(entries))
-            self._stored.preload(self._catalog.preload([child for _, _, child in entries]))
             return [(position, name, public(self._catalog.inode(child))) for position, name, child in entries]
 
     def list(self, ino: int, dots: bool = False) -> Listing:
@@ -97,9 +93,6 @@ class Names:
         for position in range(start, len(listing.entries)):
             name, ino = listing.entries[position]
             with self._lock:
-                if position % _PRELOADED == 0:
-                    inos = [ino for _, ino in listing.entries[position : position + _PRELOADED]]
-                    self._stored.preload(self._catalog.preload(inos))
                 if listing.version == self._version:
                     inode: Inode | None = public(self._catalog.inode(ino))
                 else:

@@ -30,7 +30,7 @@ class State:
         self.last_used = time.monotonic()
         self.store.begin_change()
 
-    def begin_growth(self, size: int, wait: bool, buffered: int = 0) -> None:
+    def begin_growth(self, size: int, wait: bool) -> None:
         """Raise unless `size` more bytes may be stored. Call it without the lock."""
         self.last_used = time.monotonic()
-        self.store.admit(size, wait, buffered)
+        self.store.admit(size, wait)

@@ -7,7 +7,6 @@ import stat
 import time
 from collections.abc import Callable
 
-from ..store import model
 from ..store.model import Inode
 from .state import State
 
@@ -73,6 +72,4 @@ class Usage:
             self._counted[ino] = now
         if len(self._counted) > _TRACKED_FILES:
             self._counted.clear()
-        usages = self._store.catalog.draft.usage
-        old = usages.get(ino)
-        usages[ino] = model.Usage(ino, now, old.since if old else now, (old.reads if old else 0) + counts)
+        self._store.catalog.note_read(ino, now, counts)

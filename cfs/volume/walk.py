@@ -6,8 +6,8 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..store.index import Index
-from ..store.model import ROOT, Inode
+from ..store.model import Inode
+from ..store.store import Tree
 
 
 class Place:
@@ -42,8 +42,8 @@ class Visit(NamedTuple):
 class Walk:
     """Visits in the order of names, starting with `top`."""
 
-    def __init__(self, index: Index, top: Inode) -> None:
-        self._tree = index.tree
+    def __init__(self, tree: Tree, top: Inode) -> None:
+        self._tree = tree
         self._top = top
         self._open: list[tuple[Visit, list[tuple[bytes, int]]]] = []
         self._seen: set[int] = set()
@@ -70,11 +70,3 @@ class Walk:
             self._seen.add(inode.ino)
             self._open.append((visit, sorted(self._tree.children(inode.ino).items(), reverse=True)))
         return visit
-
-
-def find(index: Index, path: bytes) -> Inode | None:
-    """Return the inode at a path from the volume's root, following no symlinks."""
-    ino = ROOT
-    for name in path.split(b"/"):
-        ino = ino if name in (b"", b".") else index.tree.child(ino, name)
-    return index.tree.inode(ino)

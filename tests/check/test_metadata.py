@@ -9,7 +9,8 @@ import pytest
 
 from cfs.check.repair import repair
 from cfs.check.verify import check
-from cfs.store.index import file, tree
+from cfs.store.index import Index, audit, file, tree
+from cfs.store.index.database import Access
 from cfs.store.model import PURGE, ROOT, Kind
 from cfs.store.store import Mode, Store, create
 
@@ -41,9 +42,27 @@ def edit_index(store, sql):
     file.stamp(store / "index.db")
 
 
+def edit_rows(store, table, change):
+    """Change a closed index as a bug might: every checksum is right. A row that becomes None goes."""
+    index = Index(store / "index.db", Access.WRITE)
+    rows = getattr(index.layout if hasattr(index.layout, table) else index.tree, table)
+
+    def edit():
+        for row in list(rows):
+            width = rows.schema.key_columns
+            rows.put(new) if (new := change(row)) else rows.remove(row[0] if width == 1 else row[:width])
+
+    index.write(edit)
+    index.close(for_good=True)
+
+
+def grow_files(store):
+    edit_rows(store, "_inodes", lambda inode: inode._replace(size=inode.size + 1))
+
+
 def fingerprint(store):
     with Store(store, Mode.READ) as opened:
-        return opened.index.audit.fingerprint()
+        return audit.fingerprint(opened.tree())
 
 
 def make_stale(store):
@@ -62,7 +81,7 @@ def make_foreign(store):
 
 
 def spoil_page_while_open(store):
-    overwrite(store / "index.db", 2048, noise(3072))
+    overwrite(store / "index.db", 4096, noise(8192))
     file.stamp(store / "index.db")
 
 
@@ -75,15 +94,16 @@ FAULTS = {
     "foreign": make_foreign,
     "bad pages": spoil_page_while_open,
     "bad schema": lambda store: edit_index(
-        store, "PRAGMA writable_schema = ON; UPDATE sqlite_master SET type = CAST(type AS BLOB)"
+        store, "PRAGMA writable_schema = ON; UPDATE sqlite_master SET sql = 'CREATE' || x'ff'"
     ),
-    "wrong size": lambda store: edit_index(store, "UPDATE inodes SET size = size + 1"),
-    "wrong type": lambda store: edit_index(store, "UPDATE blocks SET length = 'long'"),
-    "huge length": lambda store: edit_index(store, "UPDATE blocks SET length = 1 << 40"),
-    "wrong place": lambda store: edit_index(store, "UPDATE blocks SET offset = offset + 1"),
-    "wrong counts": lambda store: edit_index(store, "UPDATE blocks SET refs = 0"),
-    "lost names": lambda store: edit_index(store, "DELETE FROM names WHERE parent = 1"),
-    "lost notes": lambda store: edit_index(store, "DELETE FROM notes"),
+    "wrong type": lambda store: edit_index(store, "UPDATE groups SET data = 'text' WHERE rowid % 2"),
+    "lost group": lambda store: edit_index(store, "DELETE FROM groups WHERE low = x'03'"),
+    "wrong size": grow_files,
+    "huge length": lambda store: edit_rows(store, "_blocks", lambda row: row._replace(length=1 << 40)),
+    "wrong place": lambda store: edit_rows(store, "_blocks", lambda row: row._replace(offset=row.offset + 1)),
+    "wrong counts": lambda store: edit_rows(store, "_blocks", lambda row: row._replace(uses=0)),
+    "lost names": lambda store: edit_rows(store, "_names", lambda row: row if row[0] != ROOT else None),
+    "lost notes": lambda store: edit_rows(store, "_notes", lambda row: None),
 }
 
 
@@ -122,7 +142,7 @@ def test_rebuilding_keeps_every_kind_of_inode(store):
 
 def test_index_that_is_both_stale_and_wrong_does_not_get_into_the_packs(filled):
     sound = make_stale(filled)
-    edit_index(filled, "UPDATE inodes SET size = size + 1")
+    grow_files(filled)
     mend(filled)
     assert fingerprint(filled) == sound
 
@@ -140,7 +160,8 @@ def lose_commit(store, before, lost, after):
         for step in (before, lost, after):
             step(volume)
             volume.fsync()
-        seq = volume.store.index.seq - 1
+        volume.store.commit()
+        seq = volume.store.facts().seq - 1
     destroy_notes(store, Kind.JOURNAL, seq)
     (store / "index.db").unlink()
 
@@ -188,7 +209,7 @@ def test_losing_any_part_of_a_checkpoint_gives_no_wrong_byte(filled, expected, m
     monkeypatch.setattr(tree, "_PART_ROWS", 16)
     with open_volume(filled) as volume:
         volume.store.compact(PURGE)
-        parts = {note.part for note in volume.store.index.layout.notes(Kind.CHECKPOINT)}
+        parts = {note.part for note in volume.store._index.layout.notes(Kind.CHECKPOINT)}
     assert len(parts) > 4
     for part in parts:
         store = copy_of(filled)

@@ -229,7 +229,7 @@ def test_lost_dictionary_costs_its_blocks_until_they_are_written_again(filled, e
 def test_only_a_full_check_finds_a_block_that_decodes_wrongly(filled):
     with open_volume(filled) as volume:
         ref = ref_of(volume.store, "noise/0", 0)
-        volume.store.log.append(volume.store.blocks.record(ref)._replace(payload=b"x" * BLOCK))
+        volume.store.replace_block(ref, volume.store.read_record(ref.key)[0]._replace(payload=b"x" * BLOCK))
     assert not check(filled, quick=True).problems
     report = check(filled)
     assert listed(report) == {("noise/0", 0)}

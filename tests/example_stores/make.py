@@ -48,19 +48,19 @@ class Maker:
 
     def recode(self, ino, codec, dictionaries):
         self.store.commit()
-        for _, ref, _ in self.store.index.hints.file_blocks(ino):
-            record = self.store.blocks.record(ref)
+        for _, ref, _ in self.store.tree().file_blocks(ino):
+            record = self.store._blocks.record(ref)
             payload, dictionary = Encoder(dictionaries).encode(
-                self.store.blocks.decode(record), codec, 2 * BLOCK
+                self.store._blocks.decode(record), codec, 2 * BLOCK
             )
             assert bool(dictionary) == bool(dictionaries)
             record = record._replace(payload=payload, codec=codec.id, dictionary=dictionary)
-            assert self.store.blocks.replace(ref, record, 0)
+            assert self.store._blocks.replace(ref, record, 0)
 
     def checkpointed_part(self):
         folder = self.add(ROOT, b"codecs", stat.S_IFDIR | 0o2755)
         dictionary = text(3000, seed=99)
-        primed = {self.store.upkeep.add_dictionary(dictionary): dictionary}
+        primed = {self.store._upkeep.add_dictionary(dictionary): dictionary}
         for spec in codecs.SPECS.values():
             path = b"codecs/" + spec.name.encode()
             self.recode(self.add(folder, path, stat.S_IFREG | 0o644, text(900, spec.id)), spec, {})

@@ -8,14 +8,13 @@ import pytest
 
 from cfs import codecs
 from cfs.check.verify import verify
-from cfs.store.format.records import FORMAT_VERSION
 from cfs.store.model import ROOT, Kind
 
 from ..support import get, noise, open_volume, put
 from . import reader_v1
 
 HERE = Path(__file__).parent
-VERSIONS = range(1, FORMAT_VERSION + 1)
+VERSIONS = [1]
 
 
 def expected(version):

@@ -9,7 +9,9 @@ def test_flipped_bit_gives_no_wrong_byte_and_is_repaired(tmp_path):
     assert flips.flip_bits(tmp_path, seed=0, trials=30)["flips"] == 30
 
 
-@pytest.mark.parametrize("sound", parsers.seeds(), ids=["pack", "seal", "note", "changes"])
+@pytest.mark.parametrize(
+    "sound", parsers.seeds(), ids=["pack", "seal", "note", "changes", "old changes", "table", "manifest"]
+)
 def test_parser_gives_a_checked_result_or_reports_damage(sound):
     rng = random.Random(0)
     for _ in range(400):

@@ -16,12 +16,12 @@ def test_repair_can_be_cut_off_and_run_again(tmp_path, seed):
 @pytest.mark.parametrize(
     ("run", "omit"),
     [
-        (power.during_work, ("sync", "_finish")),
-        (power.during_work, ("sync", "cut")),
-        (power.during_work, ("sync_names", "sync")),
+        (power.during_work, ("sync", "sync_entry")),
+        (power.during_work, ("sync", "append_entry")),
+        (power.during_work, ("sync_names", "_sync")),
         (power.during_repair, ("sync", "replace")),
     ],
-    ids=["a commit's", "an earlier pack's", "a new pack's name's", "a mended pack's"],
+    ids=["a commit's", "its blocks'", "a new pack's name's", "a mended pack's"],
 )
 def test_harness_fails_without_a_needed_sync(tmp_path, run, omit):
     with pytest.raises(Broken):

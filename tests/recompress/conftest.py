@@ -36,7 +36,7 @@ class Bench:
 
     def refs(self, path):
         self.store.commit()
-        return [block.ref for block in self.store.index.hints.file_blocks(self.inode(path).ino)]
+        return [block.ref for block in self.store.tree().file_blocks(self.inode(path).ino)]
 
     def codecs(self, path):
         return {codecs.name_of(ref.codec) for ref in self.refs(path)}

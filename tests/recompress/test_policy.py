@@ -155,7 +155,7 @@ def test_moving_a_folder_under_a_rule_puts_its_files_back_on_the_agenda(bench):
     b = bench("rules: [{match: cold/, codec: ppm}]")
     put(b.volume, "warm/f", text(9000))
     b.store.commit()
-    hints = b.store.index.hints
+    hints = b.store.hints()
     for bucket, gain in hints.due(time.time(), 9):
         hints.settle(bucket, gain, None, 0)
     assert hints.next_due() is None
@@ -171,4 +171,4 @@ def test_agenda_gives_the_largest_gain_first(bench):
         put(b.volume, f"empty{number}", b"")
     large = put(b.volume, "large", text(90_000))
     b.store.commit()
-    assert [bucket for bucket, _ in b.store.index.hints.due(time.time(), 9)] == [large >> 6, small >> 6]
+    assert [bucket for bucket, _ in b.store.hints().due(time.time(), 9)] == [large >> 6, small >> 6]

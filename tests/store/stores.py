@@ -4,6 +4,7 @@ import shutil
 import stat
 
 from cfs.check.verify import check
+from cfs.store.format.records import OPENING_SIZE
 from cfs.store.model import ROOT, Kind
 from cfs.store.store import Mode, Store
 from tools.faulting.power import open_volume, overwrite, tree_at
@@ -57,8 +58,8 @@ def ref_of(opened, path, number):
     """Return where a block of a file lies."""
     ino = ROOT
     for name in path.encode().split(b"/"):
-        ino = opened.index.tree.child(ino, name)
-    return opened.index.layout.block(opened.index.tree.extents(ino, number, number)[number])
+        ino = opened.tree().child(ino, name)
+    return opened._index.layout.block(opened.tree().extents(ino, number, number)[number])
 
 
 def block_ref(store, path, number):
@@ -67,9 +68,10 @@ def block_ref(store, path, number):
 
 
 def destroy(store, place):
-    """Spoil one record for good: its pack's seal goes too, and the parity with it."""
+    """Spoil one record for good: its pack's table and seal go too, and the parity with them."""
     with Store(store, Mode.READ) as opened:
-        size = opened.packs.survey(place.pack).size
+        state = opened._opened.packs.survey(place.pack).state()
+    size = state.size - state.overhead + OPENING_SIZE
     path = pack_path(store, place.pack)
     path.write_bytes(path.read_bytes()[:size])
     overwrite(path, place.offset + place.length - 8, b"spoilage")
@@ -77,7 +79,7 @@ def destroy(store, place):
 
 def destroy_notes(store, kind, number=None, part=None):
     with Store(store, Mode.READ) as opened:
-        notes = [note for note in opened.index.layout.notes(Kind(kind), number) if part in (None, note.part)]
+        notes = [note for note in opened._index.layout.notes(Kind(kind), number) if part in (None, note.part)]
     assert len(notes) >= 2
     for note in notes:
         destroy(store, note)

@@ -2,8 +2,7 @@ import pytest
 
 from cfs import codecs, config
 from cfs.store.blocks.blocks import Blocks
-from cfs.store.format.records import HEADER_SIZE, PACK_HEADER_SIZE
-from cfs.store.model import HOLE, PURGE, ROOT
+from cfs.store.model import HOLE, PURGE, RECORD_HEADER_SIZE, ROOT, Role
 from cfs.store.store import Store
 
 from ..support import get, noise, put, text
@@ -11,8 +10,8 @@ from .stores import BLOCK, block_ref, destroy, kinds, open_volume, pack_path, pa
 
 
 def stored_blocks(volume):
-    volume.fsync()
-    return sum(tally.blocks for tally in volume.store.index.layout.tallies())
+    volume.store.commit()
+    return sum(tally.blocks for tally in volume.store.tallies())
 
 
 def test_equal_blocks_are_stored_once_and_outlive_one_of_their_files(store):
@@ -38,7 +37,7 @@ def test_zeros_are_holes(store):
 def test_block_that_does_not_shrink_is_stored_raw(store):
     with open_volume(store) as volume:
         put(volume, "a", noise(BLOCK) + text(100) * 30)
-        volume.fsync()
+        volume.store.commit()
         assert [ref_of(volume.store, "a", n).codec for n in (0, 1)] == [codecs.RAW, codecs.get("lzss").id]
 
 
@@ -56,10 +55,10 @@ def test_blocks_whose_keys_collide_stay_apart(store, monkeypatch):
 def test_pack_stored_in_its_own_volume_is_not_taken_for_records(store):
     with open_volume(store) as volume:
         put(volume, "deleted", noise(20_000))
-        volume.fsync()
+        volume.store.commit()
         volume.names.unlink(ROOT, b"deleted")
-        volume.fsync()
-        put(volume, "pack", pack_path(store, volume.store.log.current).read_bytes())
+        volume.store.commit()
+        put(volume, "pack", pack_path(store, volume.store._log.current(Role.DATA)).read_bytes())
         put(volume, "first", packs(store)[0].read_bytes())
     expected = tree_at(store)
     assert expected.keys() == {b"pack", b"first"}
@@ -83,9 +82,9 @@ def test_new_block_is_never_shared_with_a_damaged_record(store, name):
 def test_batch_may_repeat_blocks_and_outgrow_a_write_and_a_pack(store):
     contents = [noise(100, seed % 1500) for seed in range(2000)] + [bytes(100)]
     with Store(store, config=config.parse("store: {pack_size: 64K}", "small"), threads=False) as opened:
-        keys = opened.blocks.put_all([(content, False) for content in contents])
+        keys = opened._blocks.put_all([(content, False) for content in contents])
         assert keys[-1] == HOLE
-        assert [opened.blocks.get(key) for key in keys[:-1]] == contents[:-1]
-        packs = opened.log.placements.packs.values()
-        assert sum(pack.size - PACK_HEADER_SIZE for pack in packs) == 1500 * (HEADER_SIZE + 100)
-        assert max(pack.size for pack in packs) < (64 << 10) + HEADER_SIZE + 100
+        assert [opened._blocks.get(key) for key in keys[:-1]] == contents[:-1]
+        packs = opened._log._placements.packs.values()
+        assert sum(pack.size - pack.overhead for pack in packs) == 1500 * (RECORD_HEADER_SIZE + 100)
+        assert max(pack.size for pack in packs) < (64 << 10) + RECORD_HEADER_SIZE + 100

@@ -42,9 +42,9 @@ def test_init_that_was_stopped_can_be_run_again(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("mode", [Mode.READ, Mode.WRITE])
 def test_newer_format_is_refused_by_name_and_left_alone(store, mode):
-    pack_path(store, 9).write_bytes(pack_header(Identity(bytes(16), 4096, version=2), 9))
+    pack_path(store, 9).write_bytes(pack_header(Identity(bytes(16), 4096), 9, version=3))
     before = contents(store)
-    with pytest.raises(CfsError, match=r"format version 2.*install a newer cfs"):
+    with pytest.raises(CfsError, match=r"format version 3.*install a newer cfs"):
         Store(store, mode)
     assert contents(store) == before
 
@@ -101,5 +101,5 @@ def test_crash_keeps_what_was_fsynced_and_drops_open_unlinked_files(store):
     assert not kinds(store)
     with open_volume(store) as volume:
         assert get(volume, "kept") == b"kept"
-        volume.fsync()
-        assert not volume.store.index.tree.inode(ino)
+        volume.store.commit()
+        assert not volume.store.tree().inode(ino)

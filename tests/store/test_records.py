@@ -36,7 +36,7 @@ def test_every_flipped_bit_of_a_record_is_noticed():
 
 def test_every_flipped_bit_of_a_pack_header_is_noticed():
     header = pack_header(IDENTITY, 7)
-    assert parse_pack_header(header) == (IDENTITY, 7)
+    assert parse_pack_header(header) == (IDENTITY, 7, 2)
     assert not any(map(parse_pack_header, flips(header)))
 
 

@@ -15,7 +15,7 @@ def reader(data):
 
 def sealed(size, parity):
     data = FRAMES.header + noise(size - len(FRAMES.header))
-    return data + seal.trailer(FRAMES, seal.plan(size, parity), reader(data))
+    return data + seal.make(FRAMES, seal.plan(size, parity), reader(data))[1]
 
 
 def mended(pack, first, count):

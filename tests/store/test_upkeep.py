@@ -3,7 +3,7 @@ import pytest
 from cfs import codecs
 from cfs.config import Config, StoreConfig
 from cfs.store.blocks import notes
-from cfs.store.model import PURGE, ROOT, Kind
+from cfs.store.model import PURGE, ROOT, Kind, Role
 from cfs.store.store import Mode, Store
 from cfs.volume import Volume
 
@@ -49,7 +49,7 @@ def test_compaction_leaves_a_damaged_pack_alone(store):
 
 def test_sealed_packs_never_change(store):
     fill(store)
-    before = contents(store / "packs")
+    before = {path: found for path, found in contents(store).items() if path.suffix == ".pack"}
     with open_volume(store) as volume:
         put(volume, "more", noise(30 * BLOCK, 99))
     assert before.items() < contents(store / "packs").items()
@@ -58,8 +58,8 @@ def test_sealed_packs_never_change(store):
 def test_checkpoint_replaces_the_journal(store):
     expected = fill(store)
     with open_volume(store) as volume:
-        volume.store.upkeep.checkpoint()
-        assert not volume.store.index.layout.notes(Kind.JOURNAL)
+        volume.store._upkeep.checkpoint()
+        assert not volume.store._index.layout.notes(Kind.JOURNAL)
         volume.store.compact(PURGE)
     (store / "index.db").unlink()
     assert tree_at(store) == expected
@@ -70,24 +70,24 @@ def test_checkpoint_comes_unasked_once_the_journal_is_long(store):
         ino = put(volume, "a", b"")
         for n in range(6):
             volume.store.maintain()
-            assert not volume.store.index.layout.notes(Kind.CHECKPOINT)
+            assert not volume.store._index.layout.notes(Kind.CHECKPOINT)
             volume.attributes.set_xattr(ino, b"user.a", noise(48_000, n))
-            volume.fsync()
+            volume.store.commit()
         volume.store.maintain()
-        assert volume.store.index.layout.notes(Kind.CHECKPOINT)
+        assert volume.store._index.layout.notes(Kind.CHECKPOINT)
 
 
 def test_closed_store_has_each_note_in_two_packs(store):
     fill(store)
     with Store(store, Mode.READ) as opened:
-        assert {len(copies) for copies in notes.group(opened.index.layout.notes())} == {2}
+        assert {len(copies) for copies in notes.group(opened._index.layout.notes())} == {2}
 
 
 def test_change_is_committed_with_no_fsync(store):
     config = Config(store=StoreConfig(commit_interval=0.05))
     with Volume(Store(store, config=config)) as volume:
         put(volume, "unsynced", b"data")
-        assert wait_until(lambda: volume.store.index.tree.child(ROOT, b"unsynced"), "the timer commits")
+        assert wait_until(lambda: volume.store.tree().child(ROOT, b"unsynced"), "the timer commits")
 
 
 @pytest.mark.parametrize(("files", "blocks", "codec"), [(50, 1, "ppm"), (1, 50, "lzss")])
@@ -95,9 +95,9 @@ def test_checkpoint_spends_no_model_on_block_keys(store, files, blocks, codec):
     with open_volume(store) as volume:
         for n in range(files):
             put(volume, str(n), noise(blocks * BLOCK, n))
-        volume.store.upkeep.checkpoint()
-        (note,) = volume.store.index.layout.notes(Kind.CHECKPOINT)[:1]
-        assert codecs.name_of(notes.read(volume.store.packs, [note]).codec) == codec
+        volume.store._upkeep.checkpoint()
+        note = volume.store._index.layout.notes(Kind.CHECKPOINT)[-1]
+        assert codecs.name_of(notes.read(volume.store._opened.packs, [note]).codec) == codec
     expected = tree_at(store)
     (store / "index.db").unlink()
     assert tree_at(store) == expected
@@ -106,21 +106,21 @@ def test_checkpoint_spends_no_model_on_block_keys(store, files, blocks, codec):
 def test_blocks_written_during_a_commit_are_not_taken_for_dead(store, monkeypatch):
     data = noise(600_000)
     with Volume(Store(store, threads=False)) as volume:
-        log = volume.store.log
-        cut = log.cut
+        log = volume.store._log
+        cut = log.append_entry
 
         def write_then_cut(entry):
             monkeypatch.undo()
             put(volume, "late", data)
-            volume.store.ingest.dispatch()
+            volume.store._ingest.dispatch()
             cut(entry)
 
-        put(volume, "early", b"x")
-        monkeypatch.setattr(log, "cut", write_then_cut)
+        put(volume, "early", noise(200_000, 1))
+        monkeypatch.setattr(log, "append_entry", write_then_cut)
         volume.fsync()
-        current = log.current
+        current = log.current(Role.DATA)
         volume.store.maintain()
-        assert log.current == current
+        assert log.current(Role.DATA) == current
         assert get(volume, "late") == data
         volume.names.unlink(ROOT, b"late")
         volume.fsync()

@@ -3,13 +3,12 @@ import os
 import pytest
 
 from cfs.cli import main
-from cfs.store.format.records import HEADER_SIZE
-from cfs.store.model import ROOT
+from cfs.store.model import RECORD_HEADER_SIZE, ROOT
 
 from ..support import noise, open_volume, put, text
 
 BLOCK = 4096
-RAW = BLOCK + HEADER_SIZE
+RAW = BLOCK + RECORD_HEADER_SIZE
 
 
 @pytest.fixture

@@ -24,9 +24,9 @@ def decoded(store, monkeypatch):
     with open_volume(store) as volume:
         ino = put(volume, "f", text(100 * BLOCK))
     with open_volume(store) as volume:
-        keys, real = [], volume.store.blocks.get
+        keys, real = [], volume.store._blocks.get
         monkeypatch.setattr(
-            volume.store.blocks, "get", lambda key, *more: keys.append(key) or real(key, *more)
+            volume.store._blocks, "get", lambda key, *more: keys.append(key) or real(key, *more)
         )
         yield volume, ino, keys
 
@@ -40,12 +40,12 @@ def test_read_decodes_only_the_blocks_it_touches_and_only_once(decoded, offset, 
     assert len(keys) == blocks + 1
 
 
-def test_write_decodes_only_the_blocks_it_changes_in_part(decoded):
+def test_write_decodes_nothing_and_neither_does_reading_it_back_from_a_patch(decoded):
     volume, ino, keys = decoded
     volume.data.write(ino, 10 * BLOCK, noise(5 * BLOCK))
-    assert not keys
     volume.data.write(ino, 20 * BLOCK + 1, noise(5 * BLOCK))
-    assert len(keys) == 2
+    assert volume.data.read(ino, 20 * BLOCK + 1, 100) == noise(5 * BLOCK)[:100]
+    assert not keys
 
 
 @pytest.mark.parametrize("piece", [128 << 10, 100_000], ids=["whole blocks", "parts of blocks"])

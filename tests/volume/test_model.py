@@ -21,7 +21,7 @@ class VolumeComparison(machine.Comparison):
         super().teardown()
         self.ours.volume.close()
         with Store(self.store, Mode.READ) as store:
-            assert not verify(store, False, lambda done: None).problems
+            assert not verify(store).problems
 
     @rule()
     def commit(self):

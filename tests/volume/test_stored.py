@@ -45,10 +45,11 @@ def test_st_blocks_is_not_zero_at_any_moment_of_a_commit(volume):
     ino = put(volume, "f", b"")
     volume.fsync()
     volume.data.write(ino, 0, b"data")
-    seen, after = [stored(volume, ino)], volume.store.committer.after
-    volume.store.committer.after = lambda draft: (seen.append(stored(volume, ino)), after(draft))
-    volume.fsync()
-    assert seen == [512, 512]
+    seen, sync = [stored(volume, ino)], volume.store._log.sync_entry
+    volume.store._log.sync_entry = lambda: (seen.append(stored(volume, ino)), sync())
+    volume.store.subscribe(lambda inos: seen.append(stored(volume, ino)))
+    volume.store.commit()
+    assert [*seen, stored(volume, ino)] == [512] * 4
 
 
 def test_listing_gives_the_sizes_that_stat_does_also_of_files_changed_since_the_last_commit(store):

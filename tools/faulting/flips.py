@@ -29,9 +29,9 @@ def flip_bits(folder: Path, seed: int, trials: int) -> Counter[str]:
                 work.fsync()
             if step == 12:
                 work.recompress("lzh", with_new_dictionary=True)
-                volume.store.upkeep.checkpoint()
-        volume.store.upkeep.maintain()
-        volume.store.index.db.trim_log()  # SQLite checks its log, so the pages are where a flip can hide
+                volume.store._upkeep.checkpoint()
+        volume.store.maintain()
+        volume.store._index.trim_log()  # SQLite checks its log, so the pages are where a flip can hide
         crashed = _files(path)
     closed, expected = _files(path), work.tree()
     for trial in range(trials):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cfs.codecs import Bytes
-from cfs.store.backend.folder import Folder, pack_name
+from cfs.store.backend.folder import MANIFEST, Folder, pack_name
 from cfs.store.index import NAME, file
 
 Files = dict[str, bytes]
@@ -35,7 +35,9 @@ class Recording:
         self._store = store
         self._omit = omit
         self._omitted: list[int] = []
-        self._first = {n: (store / "packs" / pack_name(n)).read_bytes() for n in Folder(store).numbers()}
+        disk = Folder(store)
+        numbers = [n for n in (MANIFEST, *disk.numbers()) if disk.exists(n)]
+        self._first = {n: (store / "packs" / pack_name(n)).read_bytes() for n in numbers}
         self.events: list[Event] = []
         self.indexes: list[tuple[int, Files]] = []
         """Each state of the index, and how many events came before it."""

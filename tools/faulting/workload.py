@@ -107,7 +107,8 @@ class Workload:
             self._unlink()
         else:
             common = [self.add_file, self._overwrite, self._write_then_rename]
-            self._rng.choice([*common, *common, self._resize, self._unlink, self._link, self._attributes])()
+            rare = [self._resize, self._unlink, self._link, self._attributes, self._punch, self._copy]
+            self._rng.choice([*common, *common, self._patch, self._patch, *rare])()
 
     def fsync(self) -> None:
         self.volume.fsync()
@@ -115,14 +116,15 @@ class Workload:
 
     def maintain(self) -> None:
         """Do one of the things that a mount and its daemon do unasked."""
-        upkeep = self.volume.store.upkeep
+        store = self.volume.store
         jobs: list[Callable[[], object]] = [
-            upkeep.maintain,
-            upkeep.maintain,
-            upkeep.checkpoint,
-            lambda: upkeep.compact(self._rng.choice([THOROUGH, PURGE])),
+            store.maintain,
+            store.maintain,
+            store.commit,
+            store.mend().checkpoint,
+            lambda: store.compact(self._rng.choice([THOROUGH, PURGE])),
             lambda: self.recompress(self._rng.choice(["lzh", "lzss-max", "ppm"]), self._rng.random() < 0.5),
-            self.volume.store.log.seal_finished,
+            store._log.seal_ended,
         ]
         self._rng.choice(jobs)()
 
@@ -132,7 +134,9 @@ class Workload:
         if with_new_dictionary and codecs.spec_of(codec).takes_dictionary:
             hold.call("add_dictionary", b" ".join(self._rng.choices(_WORDS, k=1000)))
         worker = Worker(hold, Orders(now=True, codec=codec))
-        worker.run(list(worker.plan(store.index.tree.inodes_between(0, store.index.fact("next_ino")))))
+        inodes = store.tree().inodes_between(0, store.facts().next_ino)
+        worker.fold(inodes)
+        worker.run(list(worker.plan(inodes)))
 
     def add_file(self) -> tuple[bytes, bytes]:
         folder, name = place = self._new_place()
@@ -145,8 +149,25 @@ class Workload:
         held = self._files[self._any()]
         self._write(held, self._rng.randrange(min(len(held.data), 5 * BLOCK) + BLOCK))
 
-    def _write(self, held: _File, offset: int) -> None:
-        data = content(self._rng, self._rng.randint(1, self._rng.choice([300, 3 * BLOCK, 9 * BLOCK])))
+    def _patch(self) -> None:
+        held = self._files[self._any()]
+        for _ in range(self._rng.randint(1, 6)):
+            self._write(held, self._rng.choice([len(held.data), self._rng.randrange(BLOCK)]), most=900)
+
+    def _punch(self) -> None:
+        held = self._files[self._any()]
+        start, length = self._rng.randrange(len(held.data) + 1), self._rng.randint(1, 3 * BLOCK)
+        self.volume.data.zero(held.ino, start, length, keep_size=True, allocate=False)
+        held.data[start : start + length] = bytes(len(held.data[start : start + length]))
+
+    def _copy(self) -> None:
+        source, target = self._files[self._any()], self._files[self._any()]
+        if source is not target and source.data:
+            count = self.volume.data.copy(source.ino, 0, target.ino, 0, len(source.data))
+            target.data[:count] = source.data[:count]
+
+    def _write(self, held: _File, offset: int, most: int = 0) -> None:
+        data = content(self._rng, self._rng.randint(1, most or self._rng.choice([300, 3 * BLOCK, 9 * BLOCK])))
         self.volume.data.write(held.ino, offset, data)
         held.data.extend(bytes(max(0, offset - len(held.data))))
         held.data[offset : offset + len(data)] = data

@@ -64,7 +64,7 @@ class Connection:
         )
         loop = Loop(channel, handlers, self._only_for, self._debug)
         volume.handles.is_held = channel.is_held
-        volume.stored.on_change = lambda inos: notifier.invalidate_attributes(filter(channel.is_held, inos))
+        volume.store.subscribe(lambda inos: notifier.invalidate_attributes(filter(channel.is_held, inos)))
         is_stopped = False
 
         def serve() -> None:

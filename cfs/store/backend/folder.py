@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import os
 import re
+import resource
 import threading
 from collections.abc import Iterable
 from pathlib import Path
 
 from ...codecs import Bytes
+from .ownership import give_to_owner
 
 _PACK_NAME = re.compile(r"(?!0{8})([0-9]{8}|[1-9][0-9]{8})\.pack")
-_OPEN_FILES = 128  # well under the usual limit of 1,024 descriptors
+_MOST_OPEN = 128  # packs, for reading and again for writing
 DRAFT = 0
 """In place of a pack's number: the file in which `replace` prepares a pack."""
+MANIFEST = -1
+"""In place of a pack's number: the manifest."""
+_OTHER_NAMES = {DRAFT: "draft.tmp", MANIFEST: "manifest"}
 
 
 def pack_name(number: int) -> str:
-    return "draft.tmp" if number == DRAFT else f"{number:08d}.pack"
+    return _OTHER_NAMES.get(number) or f"{number:08d}.pack"
 
 
 class Folder:
@@ -31,16 +37,22 @@ class Folder:
         self._readers: dict[int, _File] = {}
         self._writers: dict[int, _File] = {}
         self._lock = threading.Lock()
+        self._drafting = threading.Lock()
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._most_open = _MOST_OPEN if descriptors < 0 else max(2, min(_MOST_OPEN, descriptors // 16))
 
     def numbers(self) -> list[int]:
         return sorted(int(m[1]) for name in os.listdir(self._folder) if (m := _PACK_NAME.fullmatch(name)))
+
+    def exists(self, number: int) -> bool:
+        return self._path(number).exists()
 
     def size(self, number: int) -> int:
         return self._path(number).stat().st_size
 
     def read(self, number: int, offset: int, length: int) -> bytes:
         """Return up to `length` bytes: fewer only at the pack's end."""
-        file = self._readers.get(number) or self._open_reader(number)
+        file = self._readers.get(number) or self._open(self._readers, number, os.O_RDONLY)
         return os.pread(file.fileno(), length, offset)
 
     def evict(self, number: int) -> None:
@@ -49,29 +61,36 @@ class Folder:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def create(self, number: int) -> None:
-        self._writers[number] = _File(self._path(number), os.O_RDWR | os.O_CREAT | os.O_EXCL)
+        file = self._open(self._writers, number, os.O_RDWR | os.O_CREAT | os.O_EXCL)
+        give_to_owner(self._store, file.fileno())
 
     def write(self, number: int, offset: int, parts: Iterable[Bytes]) -> None:
-        _write_all(self._writer(number).fileno(), offset, parts)
+        file = self._writer(number)
+        _write_all(file.fileno(), offset, parts)
 
     def truncate(self, number: int, size: int) -> None:
-        os.ftruncate(self._writer(number).fileno(), size)
+        file = self._writer(number)
+        os.ftruncate(file.fileno(), size)
 
     def start_sync(self, number: int, offset: int, length: int) -> None:
         """Start a range on its way to the disk, so that `sync` has less to wait for."""
+        file = self._writer(number)
         # On pages that are still dirty, this advice starts write-back and drops nothing.
-        os.posix_fadvise(self._writer(number).fileno(), offset, length, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(file.fileno(), offset, length, os.POSIX_FADV_DONTNEED)
 
     def sync(self, number: int) -> None:
         file = self._writers.get(number) or _File(self._path(number), os.O_RDONLY)
         os.fdatasync(file.fileno())
+        if not os.fstat(file.fileno()).st_nlink:
+            raise OSError(errno.EIO, f"{pack_name(number)} has been deleted")
 
     def sync_names(self) -> None:
         sync_path(self._folder)
 
     def finish(self, number: int) -> None:
         """Say that a pack will not be written again."""
-        self._writers.pop(number, None)
+        with self._lock:
+            self._writers.pop(number, None)
 
     def rename(self, number: int, new_number: int) -> None:
         self._path(number).replace(self._path(new_number))
@@ -80,16 +99,17 @@ class Folder:
 
     def replace(self, number: int, parts: Iterable[Bytes]) -> None:
         """Put new content in a pack's place, atomically and durably."""
-        self.delete(DRAFT)  # a crash may have left one
-        try:
-            self.create(DRAFT)
-            self.write(DRAFT, 0, parts)
-            self.sync(DRAFT)
-        except BaseException:
-            self.delete(DRAFT)
-            raise
-        self.rename(DRAFT, number)
-        self.sync_names()
+        with self._drafting:
+            self.delete(DRAFT)  # a crash may have left one
+            try:
+                self.create(DRAFT)
+                self.write(DRAFT, 0, parts)
+                self.sync(DRAFT)
+            except BaseException:
+                self.delete(DRAFT)
+                raise
+            self.rename(DRAFT, number)
+            self.sync_names()
 
     def delete(self, number: int) -> None:
         self._path(number).unlink(missing_ok=True)
@@ -104,7 +124,7 @@ class Folder:
         """Let go of a pack's file, so that its space returns once it is deleted."""
         with self._lock:
             self._readers.pop(number, None)
-        self._writers.pop(number, None)
+            self._writers.pop(number, None)
 
     def close_readers(self) -> None:
         with self._lock:
@@ -118,21 +138,19 @@ class Folder:
         return self._folder / pack_name(number)
 
     def _writer(self, number: int) -> _File:
-        if number not in self._writers:
-            self._writers[number] = _File(self._path(number), os.O_RDWR)
-        return self._writers[number]
+        return self._writers.get(number) or self._open(self._writers, number, os.O_RDWR)
 
-    def _open_reader(self, number: int) -> _File:
+    def _open(self, files: dict[int, _File], number: int, flags: int) -> _File:
         with self._lock:
-            if len(self._readers) >= _OPEN_FILES:
-                del self._readers[next(iter(self._readers))]
-            file = self._readers[number] = _File(self._path(number), os.O_RDONLY)
+            if len(files) >= self._most_open:
+                del files[next(iter(files))]
+            file = files[number] = _File(self._path(number), flags)
         return file
 
 
 class _File(io.FileIO):
     def __init__(self, path: Path, flags: int) -> None:
-        super().__init__(os.open(path, flags | os.O_CLOEXEC, 0o600))
+        super().__init__(os.open(path, flags | os.O_CLOEXEC | (os.O_NOFOLLOW if flags else 0), 0o600))
 
     def __del__(self) -> None:
         self.close()
@@ -155,10 +173,15 @@ def sync_path(path: Path) -> None:
         os.close(descriptor)
 
 
+def make_folder(path: Path, store: Path) -> None:
+    path.mkdir(mode=0o700, exist_ok=True)
+    give_to_owner(store, path)
+
+
 def set_aside(store: Path, path: Path) -> None:
     """Move one of a store's files into its `damaged` folder, under a name that is free."""
     folder = store / "damaged"
-    folder.mkdir(mode=0o700, exist_ok=True)
+    make_folder(folder, store)
     sync_path(store)
     place, count = folder / path.name, 0
     while place.exists():

@@ -13,7 +13,7 @@ from ...codecs import Bytes
 from ...errors import Damaged
 from ..format.records import MAX_PROBE, Record, block_key
 from ..index import Index
-from ..model import FAST_CODECS, HOLE, NOWHERE, BlockRef, Kind
+from ..model import FAST_CODECS, HOLE, NOWHERE, BlockRef, Kind, Patched, Role, overlay
 from .dictionaries import Dictionaries
 from .log import Log
 from .packs import Packs
@@ -38,16 +38,13 @@ class Blocks:
         return blake3(data, key=self._hash_key).digest(16)
 
     def locate(self, key: int) -> BlockRef | None:
-        return self._unindexed(key) or self._layout.block(key)
+        return self._log.unindexed(key) or self._layout.block(key)
 
     def locate_all(self, keys: Sequence[int]) -> dict[int, BlockRef]:
         """Return, by key, those of some blocks that are known."""
-        found = {key: ref for key in keys if (ref := self._unindexed(key))}
-        if rest := [key for key in keys if key not in found]:
-            found.update({ref.key: ref for ref in self._layout.blocks(rest)})
-        return found
+        return {key: ref for key in sorted(keys) if key != HOLE and (ref := self.locate(key))}
 
-    def put_all(self, blocks: Sequence[tuple[Bytes, bool]]) -> list[int]:
+    def put_all(self, blocks: Sequence[tuple[Bytes, bool]], role: Role = Role.DATA) -> list[int]:
         """Store each (data, keep_zeros) unless a sound record of it exists, and return the keys.
 
         The blocks that are new take one look-up and one write between them. Any thread may call this.
@@ -65,8 +62,8 @@ class Blocks:
         }
         new = dict(zip(unknown, self._encode(list(unknown.values()), 0), strict=True))
         with self._log.lock:
-            new = {key: record for key, record in new.items() if not self._unindexed(key)}
-            self._log.append_all(list(new.values()), int(time.time()))
+            new = {key: record for key, record in new.items() if not self._log.unindexed(key)}
+            self._log.append(role, list(new.values()), int(time.time()))
         return [
             key if not digest or (key in new and new[key].tag == digest) else self._put_again(data, digest)
             for (data, _), digest, key in zip(blocks, digests, keys, strict=True)
@@ -82,6 +79,16 @@ class Blocks:
                 tried, ref = ref, self.locate(key)
                 if ref == tried:
                     raise
+
+    def get_patched(self, patched: Patched[Bytes | int], size: int) -> bytearray:
+        """Return the first `size` bytes of a block with its patches. Each part is given as bytes or by key."""
+        layers = [
+            (start, length, self.get(part) if part != HOLE else b"")
+            if isinstance(part, int)
+            else (start, length, part)
+            for start, length, part in patched.layers(0, size)
+        ]
+        return overlay(layers, 0, size)
 
     def get_joined(self, refs: Sequence[BlockRef]) -> bytes:
         """Return some blocks' plain bytes end to end. Raise Damaged, also if a ref is out of date."""
@@ -119,7 +126,7 @@ class Blocks:
                 record.dictionary
             ):
                 return False
-            self._log.append(record, written)
+            self._log.supersede(current, record, written, is_move=True)
             return True
 
     def retire_dictionaries(self, numbers: set[int]) -> None:
@@ -142,8 +149,8 @@ class Blocks:
                 return key
             record = record or self._encode([(data, digest)], probe)[0]
             with self._log.lock:
-                if self._unindexed(key) in (None, ref):  # else another thread was quicker: look again
-                    self._log.append(record, int(time.time()))
+                if self._log.unindexed(key) in (None, ref):  # else another thread was quicker: look again
+                    self._log.supersede(ref, record, int(time.time()), is_move=bool(ref))
                     return key
         raise RuntimeError("five different blocks have the same keys")
 
@@ -165,10 +172,6 @@ class Blocks:
                 raise Damaged("a block does not match its hash")
             start += record.size
         return data
-
-    def _unindexed(self, key: int) -> BlockRef | None:
-        # In the order in which a placement travels, so that it can't slip past.
-        return self._log.placements.blocks.get(key) or self._log.committing.blocks.get(key)
 
     def _sound_record(self, ref: BlockRef) -> Record | None:
         try:

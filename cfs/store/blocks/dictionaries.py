@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 
@@ -32,6 +33,14 @@ class Dictionaries:
 
     def numbers(self) -> list[int]:
         return sorted({note.number for note in self._index.layout.notes(Kind.DICTIONARY)})
+
+    def readable(self) -> dict[int, bytes]:
+        """Return, by number, the content of each that is not lost."""
+        found = {}
+        for number in self.numbers():
+            with contextlib.suppress(Damaged):
+                found[number] = self.content(number)
+        return found
 
     def codec(self, codec: int, dictionary: int) -> codecs.Codec:
         if not dictionary:

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...codecs import Bytes
 from ...machine import cores
-from ..model import HOLE
+from ..model import HOLE, Role
 from .blocks import Blocks
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,11 @@ class Incoming:
         self.keep_zeros = keep_zeros
         self.key = HOLE
         self.batch: Future[None] | None = None
+
+    def content(self) -> Bytes | int:
+        """Return its bytes or, once it is stored, its key."""
+        data = self.data  # a worker may finish at any moment, and sets the key before it drops the data
+        return self.key if data is None else data
 
 
 class Ingest:
@@ -77,9 +82,14 @@ class Ingest:
         with self._progress:
             return self._progress.wait_for(lambda: self._running_bytes <= size, seconds)
 
-    def finish(self, blocks: list[Incoming]) -> None:
-        """Return once some blocks are stored. What no worker has stored is stored here, or raises why not."""
-        self._store([incoming for incoming in blocks if not incoming.batch])
+    def finish(self, blocks: list[Incoming], with_entry: int) -> None:
+        """Return once some blocks are stored. What no worker has stored is stored here, or raises why not.
+
+        If that is at most `with_entry` bytes, it goes beside the journal, so that one sync does for both.
+        """
+        own = [incoming for incoming in blocks if not incoming.batch]
+        is_small = sum([len(incoming.data or b"") for incoming in own]) <= with_entry
+        self._store(own, Role.METADATA if is_small else Role.DATA)
         for incoming in blocks:
             if incoming.data is not None and incoming.batch:
                 incoming.batch.result()
@@ -89,10 +99,10 @@ class Ingest:
         if self._pool:
             self._pool.shutdown()
 
-    def _store(self, batch: list[Incoming]) -> None:
+    def _store(self, batch: list[Incoming], role: Role = Role.DATA) -> None:
         blocks = {block: (data, block.keep_zeros) for block in batch if (data := block.data) is not None}
         if blocks:
-            for incoming, key in zip(blocks, self._blocks.put_all(list(blocks.values())), strict=True):
+            for incoming, key in zip(blocks, self._blocks.put_all(list(blocks.values()), role), strict=True):
                 incoming.key = key
                 incoming.data = None
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ...errors import Damaged
-from ..format import changes as journal
+from ..format import frames
 from ..format.records import Record, parse_note_tag
 from ..model import Note
 from .packs import Packs
@@ -63,4 +63,4 @@ def read(packs: Packs, copies: Sequence[Note]) -> Record:
 
 
 def read_content(packs: Packs, copies: Sequence[Note]) -> bytes:
-    return journal.note_content(read(packs, copies))
+    return frames.note_content(read(packs, copies))

@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import errno
 import functools
 import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...errors import CfsError, Damaged
+from ...errors import Damaged
 from ..backend.folder import Folder, pack_name
-from ..format import seal
+from ..format import record_table, seal
 from ..format.records import (
     FORMAT_VERSION,
+    OPENING_SIZE,
     PACK_HEADER_SIZE,
     Framing,
     Identity,
     Record,
     framing,
-    parse_pack_header,
+    place_of,
 )
 from ..format.seal import SECTOR, Seal
-from ..model import Kind
+from ..model import BlockRef, Kind, Note, PackState, Role
+from .headers import header_of, read_what_is_left, require_known_flags
 
 log = logging.getLogger(__name__)
 
@@ -47,50 +48,50 @@ class Survey(NamedTuple):
         return self.seal.size if self.seal else max(len(self.raw), PACK_HEADER_SIZE)
 
     def records(self, start: int = PACK_HEADER_SIZE) -> Iterator[tuple[int, Record]]:
-        return (found for found in self.framing.scan(self.data, start) if found[1].kind != Kind.SEAL)
+        """Yield the blocks and notes, each after its offset."""
+        return (found for found in self.framing.scan(self.data, start) if found[1].kind < Kind.SEAL)
+
+    def places(self) -> list[BlockRef | Note]:
+        return [place_of(record, self.framing.number, offset) for offset, record in self.records()]
+
+    def state(self) -> PackState:
+        frames, digest = self.framing, self.seal.digest if self.seal else 0
+        if frames.version == 1:
+            return PackState(frames.number, Role.MIXED, self.size, digest, PACK_HEADER_SIZE)
+        flags = frames.flags(self.data)
+        table = _table_at_end(frames, _reader_of(self.data), self.size) if self.seal else None
+        overhead = min(self.size, OPENING_SIZE + (table.length if table else 0))
+        return PackState(frames.number, flags.role if flags else Role.MIXED, self.size, digest, overhead)
+
+    def has_gaps(self) -> bool:
+        """Say whether some of its bytes are in no whole record."""
+        whole = sum(record.length for _, record in self.framing.scan(self.data) if record.kind != Kind.SEAL)
+        return PACK_HEADER_SIZE + whole != self.size
 
     def restored(self) -> bytes | None:
         """Return the pack's file as it was sealed, if that can be known."""
         if not self.seal or self.lost:
             return None
         data = bytes(memoryview(self.data)[: self.seal.size])
-        return data + seal.trailer(self.framing, self.seal, _reader_of(data))
+        return data + seal.make(self.framing, self.seal, _reader_of(data))[1]
 
 
-def _reader_of(data: bytes) -> seal.Reader:
-    return lambda offset, length: data[offset : offset + length]
+class Listing(NamedTuple):
+    """What a sealed pack's table says of it."""
+
+    state: PackState
+    places: list[BlockRef | Note]
 
 
-def read_what_is_left(disk: Folder, number: int, offset: int, length: int) -> bytes:
-    """Read a range, with zeros for sectors that the disk refuses: their checksums then fail."""
-    try:
-        return disk.read(number, offset, length)
-    except OSError as error:
-        if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
-            raise
-    boundary = (offset + length // 2) // SECTOR * SECTOR
-    if boundary <= offset:
-        boundary += SECTOR
-    if boundary >= offset + length:
-        return bytes(length)
-    front = read_what_is_left(disk, number, offset, boundary - offset)
-    return front + read_what_is_left(disk, number, boundary, offset + length - boundary)
+def _reader_of(data: bytes | bytearray) -> seal.Reader:
+    return lambda offset, length: bytes(data[offset : offset + length])
 
 
-def identity_of(disk: Folder, number: int) -> Identity | None:
-    """Return what a pack's header, or the copy at its end, says. Raise if this release can't read it."""
-    for offset in (0, max(0, disk.size(number) - PACK_HEADER_SIZE)):
-        if found := parse_pack_header(read_what_is_left(disk, number, offset, PACK_HEADER_SIZE)):
-            identity, own_number = found
-            if identity.version != FORMAT_VERSION:
-                raise CfsError(
-                    f"{pack_name(number)} has format version {identity.version}, and this cfs reads only "
-                    f"version {FORMAT_VERSION}; install a newer cfs"
-                )
-            if own_number != number:
-                raise CfsError(f"{pack_name(number)} was renamed; call it {pack_name(own_number)} again")
-            return identity
-    return None
+def _table_at_end(frames: Framing, read: seal.Reader, size: int) -> Record | None:
+    field = record_table.LENGTH_SIZE
+    start = size - int.from_bytes(read(max(0, size - field), field), "little")
+    record = frames.parse(memoryview(read(start, size - start)), start) if start >= OPENING_SIZE else None
+    return record if record and record.kind == Kind.TABLE else None
 
 
 class Packs:
@@ -104,20 +105,26 @@ class Packs:
         )
 
     def framing(self, number: int) -> Framing:
-        return framing(self.identity, number)
+        """Return a pack's framing, which depends on the version of the format that it was written in."""
+        if header := header_of(self.disk, number):
+            return framing(self.identity, number, header.version)
+        old = framing(self.identity, number, 1)
+        has_old_records = any(old.scan(self.reader(number)(0, self.disk.size(number))))
+        return old if has_old_records else framing(self.identity, number, FORMAT_VERSION)
 
     def reader(self, number: int) -> seal.Reader:
         return functools.partial(read_what_is_left, self.disk, number)
 
     def read(self, number: int, offset: int, length: int, *, mend: bool = True) -> Record:
         """Return the record at a place, or raise Damaged."""
-        frames = self.framing(number)
         try:
             if length > _USUAL_RECORD:
                 length = min(length, self.disk.size(number))
-            record = frames.parse(memoryview(read_what_is_left(self.disk, number, offset, length)), offset)
+            record = self._parse(
+                number, memoryview(read_what_is_left(self.disk, number, offset, length)), offset
+            )
             if not record and mend:
-                record = frames.parse(self._mended(number, offset, length), offset)
+                record = self._parse(number, self._mended(number, offset, length), offset)
         except FileNotFoundError:
             raise Damaged(f"{pack_name(number)} is missing") from None
         if not record:
@@ -126,20 +133,33 @@ class Packs:
 
     def read_adjacent(self, number: int, offset: int, lengths: list[int]) -> list[Record]:
         """Return records that lie end to end, with one read unless they are damaged."""
-        frames, records, start = self.framing(number), [], 0
+        records, start = [], 0
         try:
             data = memoryview(self.disk.read(number, offset, min(sum(lengths), _USUAL_RECORD)))
         except OSError:
             data = memoryview(b"")
         for length in lengths:
-            record = frames.parse(data[start : start + length], offset + start)
+            record = self._parse(number, data[start : start + length], offset + start)
             records.append(record or self.read(number, offset + start, length))
             start += length
         return records
 
+    def listing(self, number: int) -> Listing | None:
+        """Return a sealed pack's records without reading them, unless it has no table or its ends are damaged."""
+        frames, read = framing(self.identity, number, FORMAT_VERSION), self.reader(number)
+        found = seal.find_at_end(frames, read, self.disk.size(number))
+        flags = frames.flags(read(0, OPENING_SIZE))
+        table = _table_at_end(frames, read, found.size) if found else None
+        if not (found and flags and table):
+            return None
+        require_known_flags(number, flags)
+        state = PackState(number, flags.role, found.size, found.digest, OPENING_SIZE + table.length)
+        return Listing(state, record_table.decode(table, number))
+
     def survey(self, number: int) -> Survey:
         frames = self.framing(number)
         raw = read_what_is_left(self.disk, number, 0, self.disk.size(number))
+        require_known_flags(number, frames.flags(raw))
         read = _reader_of(raw)
         found = seal.find(frames, read, len(raw))
         unsound = found.unsound(read) if found else []
@@ -154,6 +174,11 @@ class Packs:
                 data[start : min(start + SECTOR, found.size)] = content[: found.size - start]
             (mended if content else lost).append(sector)
         return Survey(frames, raw, found, data, mended, lost)
+
+    def _parse(self, number: int, data: memoryview, offset: int) -> Record | None:
+        # Trying both versions spares reading the pack's header. A record can pass for only one.
+        record = framing(self.identity, number, FORMAT_VERSION).parse(data, offset)
+        return record or framing(self.identity, number, 1).parse(data, offset)
 
     def _mended(self, number: int, offset: int, length: int) -> memoryview:
         read = self.reader(number)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from ...codecs import MAX_INPUT, Bytes
-from ..model import Kind
+from ..model import RECORD_HEADER_SIZE, BlockRef, Kind, Note, Role
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_PAYLOAD = (1 << 28) - 1
 MAX_PROBE = 3
 MAX_DICTIONARY_ID = 0xFFFF
@@ -23,8 +23,9 @@ PACK_HEADER_SIZE = _PACK_FIELDS.size + 4
 
 _GUARD = struct.Struct("<2sI")
 _FIELDS = struct.Struct("<QH16s")
-HEADER_SIZE = _GUARD.size + _FIELDS.size
 _NOTE_TAG = struct.Struct("<QII")
+_FLAGS_TAG = struct.Struct("<III4x")
+OPENING_SIZE = PACK_HEADER_SIZE + RECORD_HEADER_SIZE
 _U32, _U64 = (1 << 32) - 1, (1 << 64) - 1
 
 
@@ -33,7 +34,20 @@ class Identity(NamedTuple):
 
     volume: bytes
     block_size: int
-    version: int = FORMAT_VERSION
+
+
+class PackHeader(NamedTuple):
+    identity: Identity
+    number: int
+    version: int
+
+
+class Flags(NamedTuple):
+    role: int
+    required: int
+    """A bit for each feature that a release must know in order to use the pack."""
+    optional: int
+    """A bit for each feature that it may ignore."""
 
 
 class Record(NamedTuple):
@@ -48,7 +62,7 @@ class Record(NamedTuple):
 
     @property
     def length(self) -> int:
-        return HEADER_SIZE + len(self.payload)
+        return RECORD_HEADER_SIZE + len(self.payload)
 
 
 def block_key(digest: bytes, probe: int) -> int:
@@ -65,18 +79,29 @@ def parse_note_tag(tag: bytes) -> tuple[int, int, int]:
     return number, part, last
 
 
-def pack_header(identity: Identity, number: int) -> bytes:
-    fields = _PACK_FIELDS.pack(_MAGIC, identity.version, identity.block_size, identity.volume, number)
+def place_of(record: Record, pack: int, offset: int, written: int = 0) -> BlockRef | Note:
+    """Return what the index keeps of a block's or a note's record."""
+    if record.kind == Kind.BLOCK:
+        key = block_key(record.tag, record.probe)
+        return BlockRef(
+            key, pack, offset, record.length, record.size, record.codec, record.dictionary, written
+        )
+    number, part, last = parse_note_tag(record.tag)
+    return Note(record.kind, number, part, pack, offset, record.length, last)
+
+
+def pack_header(identity: Identity, number: int, version: int = FORMAT_VERSION) -> bytes:
+    fields = _PACK_FIELDS.pack(_MAGIC, version, identity.block_size, identity.volume, number)
     return fields + (xxh3_64_intdigest(fields) & _U32).to_bytes(4, "little")
 
 
-def parse_pack_header(data: Bytes) -> tuple[Identity, int] | None:
-    """Return a header's identity and pack number, or None if it is damaged."""
+def parse_pack_header(data: Bytes) -> PackHeader | None:
+    """Return what a header says, or None if it is damaged."""
     if len(data) != PACK_HEADER_SIZE:
         return None
     _, version, block_size, volume, number = _PACK_FIELDS.unpack_from(data)
-    identity = Identity(volume, block_size, version)
-    return (identity, number) if pack_header(identity, number) == data else None
+    header = PackHeader(Identity(volume, block_size), number, version)
+    return header if pack_header(*header) == data else None
 
 
 class Framing:
@@ -86,8 +111,10 @@ class Framing:
     too, so a copy of a pack that is stored as a file, even inside itself, never passes for records.
     """
 
-    def __init__(self, identity: Identity, number: int) -> None:
-        self.header = pack_header(identity, number)
+    def __init__(self, identity: Identity, number: int, version: int = FORMAT_VERSION) -> None:
+        self.number = number
+        self.version = version
+        self.header = pack_header(identity, number, version)
         self._seed = xxh3_64_intdigest(self.header)
         # One byte from each half of the range, so that no run of one byte looks like markers.
         self._marker = bytes([self._seed & 0x7F | 0x01, self._seed >> 8 & 0xFF | 0x80])
@@ -101,17 +128,28 @@ class Framing:
         fields = _FIELDS.pack(word, record.dictionary, record.tag)
         return _GUARD.pack(self._marker, self._checksum(fields, record.payload, offset)) + fields
 
+    def opening(self, role: Role) -> bytes:
+        """Return the bytes that a new pack starts with: its header, and its role and feature flags."""
+        return self.header + self.frame(
+            Record(Kind.FLAGS, _FLAGS_TAG.pack(role, 0, 0), b""), PACK_HEADER_SIZE
+        )
+
+    def flags(self, front: Bytes) -> Flags | None:
+        """Return what a pack's first OPENING_SIZE bytes say after its header, if that is whole."""
+        record = self.parse(memoryview(front)[PACK_HEADER_SIZE:OPENING_SIZE], PACK_HEADER_SIZE)
+        return Flags(*_FLAGS_TAG.unpack(record.tag)) if record and record.kind == Kind.FLAGS else None
+
     def parse(self, data: memoryview, offset: int) -> Record | None:
         """Return the record that `data`, which lay at `offset`, starts with, if it is whole."""
-        if len(data) < HEADER_SIZE:
+        if len(data) < RECORD_HEADER_SIZE:
             return None
         marker, checksum = _GUARD.unpack_from(data)
         word, dictionary, tag = _FIELDS.unpack_from(data, _GUARD.size)
-        kind, end, size = word & 7, HEADER_SIZE + (word >> 13 & MAX_PAYLOAD), word >> 41
-        if marker != self._marker or end > len(data) or not 0 < kind <= Kind.SEAL or size > MAX_INPUT:
+        kind, end, size = word & 7, RECORD_HEADER_SIZE + (word >> 13 & MAX_PAYLOAD), word >> 41
+        if marker != self._marker or end > len(data) or not kind or size > MAX_INPUT:
             return None
-        payload = data[HEADER_SIZE:end]
-        if checksum != self._checksum(data[_GUARD.size : HEADER_SIZE], payload, offset):
+        payload = data[RECORD_HEADER_SIZE:end]
+        if checksum != self._checksum(data[_GUARD.size : RECORD_HEADER_SIZE], payload, offset):
             return None
         return Record(kind, tag, payload, word >> 5 & 0xFF, size, dictionary, word >> 3 & MAX_PROBE)
 

@@ -16,14 +16,14 @@ from typing import NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from ...codecs import Bytes
-from ..model import Kind
+from ..model import RECORD_HEADER_SIZE, Kind
 from . import parity
-from .records import HEADER_SIZE, PACK_HEADER_SIZE, Framing, Record
+from .records import PACK_HEADER_SIZE, Framing, Record
 
 SECTOR = 4096
 _MOST_ROWS = 100  # with 2% parity, two sectors of each stripe may go
 _MOST_SHARDS = 255  # of a code over bytes
-_BAND = 8  # columns coded in one call: the library holds the GIL, and this takes about a millisecond
+_BAND = 16  # columns coded in one call, which takes 6 MB of memory
 _LARGEST = 1 << 31  # above the largest pack size and the record that overshoots it
 _GEOMETRY = struct.Struct("<QII")
 _FOOTER_SIZE = 4 + PACK_HEADER_SIZE
@@ -63,7 +63,13 @@ class Seal(NamedTuple):
 
     @property
     def parity_offset(self) -> int:
-        return _ceil(self.size + HEADER_SIZE + 4 * len(self.checksums), SECTOR) * SECTOR
+        return _ceil(self.size + RECORD_HEADER_SIZE + 4 * len(self.checksums), SECTOR) * SECTOR
+
+    @property
+    def digest(self) -> int:
+        """A signed number, never 0, that stands for the pack's content."""
+        content = xxh3_64_intdigest(struct.pack(f"<{self.sectors}I", *self.checksums[: self.sectors]))
+        return content - (1 << 63) or 1
 
     def covered(self, read: Reader, first: int, count: int) -> bytes:
         """Return `count` covered sectors, padded with zeros past the records' end."""
@@ -109,8 +115,8 @@ def plan(size: int, fraction: float) -> Seal:
     return Seal(size, rows, math.ceil(round(rows * fraction, 6)))
 
 
-def trailer(framing: Framing, seal: Seal, read: Reader) -> bytes:
-    """Return all that follows the records of a pack that is sealed with the geometry of `seal`."""
+def make(framing: Framing, seal: Seal, read: Reader) -> tuple[Seal, bytes]:
+    """Seal a pack with the geometry of `seal`. Return the whole seal, and all that follows the records."""
     checksums = [0] * (seal.rows * seal.columns)
     parity_rows: list[list[bytes]] = [[] for _ in range(seal.parity_rows)]
     for column in range(0, seal.columns, _BAND):
@@ -130,14 +136,19 @@ def trailer(framing: Framing, seal: Seal, read: Reader) -> bytes:
     record = Record(Kind.SEAL, _GEOMETRY.pack(seal.size, seal.rows, seal.parity_rows), table)
     front = (framing.frame(record, seal.size) + table).ljust(seal.parity_offset - seal.size, b"\0")
     back = framing.frame(record, seal.parity_offset + len(parity_data)) + table
-    return front + parity_data + back + len(back).to_bytes(4, "little") + framing.header
+    return seal, front + parity_data + back + len(back).to_bytes(4, "little") + framing.header
+
+
+def find_at_end(framing: Framing, read: Reader, file_size: int) -> Seal | None:
+    """Return a pack's seal from its second copy, reading nothing else."""
+    footer = max(0, file_size - _FOOTER_SIZE)
+    start = footer - int.from_bytes(read(footer, 4), "little")
+    return _parse(framing.parse(memoryview(read(start, footer - start)), start)) if start > 0 else None
 
 
 def find(framing: Framing, read: Reader, file_size: int) -> Seal | None:
     """Return a pack's seal from either of its copies, or None if it has none."""
-    footer = max(0, file_size - _FOOTER_SIZE)
-    start = footer - int.from_bytes(read(footer, 4), "little")
-    if start > 0 and (seal := _parse(framing.parse(memoryview(read(start, footer - start)), start))):
+    if seal := find_at_end(framing, read, file_size):
         return seal
     found = None
     for _, record in framing.scan(read(0, file_size)):

@@ -1,73 +1,128 @@
-"""The index: SQLite tables that answer quickly what the packs could answer slowly. All SQL is in here."""
+"""The index: tables that answer quickly what the packs could answer slowly.
+
+It is a cache. Whatever is read from it is checked, and on a mismatch it is rebuilt from the packs.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import time
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from ..format.records import Identity
-from ..model import POLICY_XATTR, Changes, Placements, Position
-from .audit import Audit
-from .database import Access, Database
+from ..model import POLICY_XATTR, Changes, Facts, Placements
+from . import database, file
+from .database import Access, Connection
+from .facts import FactSheet
 from .hints import Hints
 from .layout import Layout
-from .tree import Tree
+from .table import Tables
+from .tree import LiveTree, Totals
 
 NAME = "index.db"
+_SMALL_INDEX = 64 << 20  # a larger one takes too long to vacuum for a small gain
 
 
 class Index:
-    def __init__(self, path: Path, access: Access) -> None:
-        self.db = Database(path, access)
-        self.tree = Tree(self.db)
-        self.layout = Layout(self.db)
-        self.hints = Hints(self.db)
-        self.audit = Audit(self.db)
+    def __init__(
+        self, source: Path | Connection, access: Access, rebuild: Callable[[int], Path] | None = None
+    ) -> None:
+        """`rebuild` is given a journal entry's number, and returns the path of a new index as of that entry.
+
+        It is called when damage is found. The number is 0 if even that could not be read.
+        """
+        self._last_seq = 0
+        self.tables = Tables(source, access, rebuild and (lambda: rebuild(self._last_seq)))
+        self._facts = FactSheet(self.tables)
+        self.layout = Layout(self.tables, self._facts)
+        self.tree = LiveTree(self.tables, self.layout)
+        self.hints = Hints(self.tables, self._facts, self.layout)
+        self.write = self.tables.write
+        self.set_facts = self._facts.update
+        if rebuild:
+            self._last_seq = self.seq
 
     @classmethod
     def create(cls, path: Path, identity: Identity) -> Index:
-        Database.create(path)
+        database.create(path)
         index = cls(path, Access.WRITE)
-        index.set_facts(volume=identity.volume, block_size=identity.block_size, scrubbed_at=time.time())
+        try:
+            index.tables.initialize()
+            index.set_facts(
+                volume=identity.volume.hex(), block_size=identity.block_size, scrubbed_at=time.time()
+            )
+        except BaseException:
+            index.close()
+            raise
         return index
 
-    def fact(self, name: str, otherwise: Any = 0) -> Any:
-        row = self.db.row("SELECT value FROM facts WHERE name = ?", name)
-        return row[0] if row else otherwise
-
-    def set_facts(self, **facts: float | str | bytes) -> None:
-        with self.db.transaction():
-            self.db.run_each("REPLACE INTO facts VALUES {}", facts.items())
+    @property
+    def facts(self) -> Facts:
+        return self._facts.get()
 
     @property
     def identity(self) -> Identity:
-        return Identity(self.fact("volume"), self.fact("block_size"))
+        return Identity(bytes.fromhex(self.facts.volume), self.facts.block_size)
 
     @property
     def seq(self) -> int:
         """The number of the last journal entry that the tree holds."""
-        return int(self.fact("seq"))
+        return self.facts.seq
 
-    @property
-    def end(self) -> Position:
-        """The place in the packs up to which every record is known."""
-        return Position(self.fact("end_pack"), self.fact("end_offset"))
+    def apply(self, seq: int, changes: Changes, placements: Placements | None = None) -> None:
+        """Take in some changes, and the records that were written with them."""
 
-    def place(self, placements: Placements, keep_known: bool = False) -> None:
-        with self.db.transaction():
-            self.layout.apply(placements, keep_known)
-            if placements.end:
-                self.set_facts(end_pack=placements.end.pack, end_offset=placements.end.offset)
+        def change() -> None:
+            uses: Counter[int] = Counter()
+            self.apply_to_tree(seq, changes, uses)
+            self.layout.apply(placements or Placements(), uses)
+            self._last_seq = seq
 
-    def apply(self, seq: int, changes: Changes) -> None:
-        with self.db.transaction():
-            self.tree.apply(changes)
-            self.set_facts(seq=seq, next_ino=max(changes.next_ino, self.fact("next_ino")))
-            if any(POLICY_XATTR in held for held in changes.xattrs.values()):
-                self.set_facts(policy_xattrs=1)
-                self.replan()
+        self.write(change)
 
-    def replan(self) -> None:
-        """Have the recompressor look at every file again."""
-        self.hints.schedule_all(self.fact("next_ino"))
+    def apply_to_tree(self, seq: int, changes: Changes, uses: Counter[int]) -> None:
+        """Do the first half of `apply`, in a transaction. The caller owes the layout the counts in `uses`."""
+        self._facts.add(**self.tree.apply(changes, uses)._asdict())
+        self.hints.drop_usage(changes.gone)
+        self.set_facts(seq=seq, next_ino=max(changes.next_ino, self.facts.next_ino))
+        if any(POLICY_XATTR in held for held in changes.xattrs.values()):
+            self.set_facts(has_pins=True)
+            self.hints.replan()
+
+    def clear_tree(self, uses: Counter[int]) -> None:
+        self.tree.clear(uses)
+        self.set_facts(**Totals()._asdict())
+
+    def copy(self) -> Index:
+        """Return a private copy that no commit changes, for a long look. The caller closes it."""
+        return Index(self.tables.read(Connection.copy), Access.FROZEN)
+
+    def sizes(self) -> tuple[int, int]:
+        """Return the size of the index's file, and how much of that is free pages."""
+        return self.tables.read(Connection.sizes)
+
+    def trim_log(self) -> None:
+        self.tables.manage(Connection.trim_log)
+
+    def vacuum(self) -> None:
+        self.tables.manage(Connection.vacuum)
+
+    def close(self, for_good: bool = False) -> None:
+        """`for_good` says that it knows all of the packs. It is then made small, and given its checksum."""
+        try:
+            if for_good:
+                with contextlib.suppress(OSError):  # no room for the copy
+                    self._vacuum_if_loose()
+        finally:
+            is_whole = self.tables.close()
+        if for_good and is_whole:
+            file.stamp(self.tables.path)
+
+    def _vacuum_if_loose(self) -> None:
+        size, free = self.sizes()
+        is_loose = size > self.facts.vacuumed * 1.1 or free > size // 32
+        if free > size // 4 or (size < _SMALL_INDEX and is_loose):
+            self.vacuum()
+            self.set_facts(vacuumed=self.sizes()[0])

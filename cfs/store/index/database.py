@@ -1,26 +1,42 @@
-"""Connections to the index: one that writes, and one for each thread that reads."""
+"""The index's file: one SQLite table that maps keys to bytes, in order. All of cfs's SQL is here."""
 
 from __future__ import annotations
 
+import bisect
 import contextlib
 import enum
-import itertools
+import errno
+import mmap
 import os
 import sqlite3
-import threading
 import urllib.parse
-import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from . import schema
+from ...errors import refusal
+from ...text import printable
+from ..backend.ownership import give_to_owner
 
-_ROWS_AT_ONCE = 256  # each statement gives up the GIL and must win it back, so rows go in batches
-_WRITER_CACHE_KIB = 32 << 10
-_READER_CACHE_KIB = 4 << 10
-_WAL_LIMIT = 256 << 10  # what the log shrinks to once it has been copied back
-_WAL_PAGES = 4000
+LAYOUT = 0x63667302
+"""Kept as SQLite's application id. An index with another is rebuilt, so any change to it needs only a new one."""
+
+_SCHEMA = "CREATE TABLE groups (low BLOB NOT NULL UNIQUE, data BLOB NOT NULL)"
+_PAGE_SIZE = 4096
+_PAGE_HEADER, _ROW_OVERHEAD = 8, 12  # bytes, at most
+_CACHE_KIB = 8 << 10
+_LOG_LIMIT = 256 << 10  # what the log shrinks to once it has been copied back
+_LOG_PAGES = 1000
+_PATIENCE_MS = 60_000
+_COPIED_IN_MEMORY = 96 << 20  # a larger copy goes to a temporary file
+
+
+class IndexDamaged(OSError):
+    """The index gave something other than what was written to it."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(errno.EIO, f"the index is damaged: {cause}")
+        self.cause = cause
 
 
 class Access(enum.Enum):
@@ -31,146 +47,179 @@ class Access(enum.Enum):
     """Read a closed index, touching nothing on its disk."""
 
 
-class _Connection(sqlite3.Connection):
-    """One that can be held weakly, so that it closes when its thread ends."""
+@contextlib.contextmanager
+def _translated(writing: bool = False) -> Iterator[None]:
+    """Turn SQLite's errors into OSErrors. Before Python 3.11 only their text tells them apart."""
+    try:
+        yield
+    except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:  # SQLite quotes a damaged schema
+        text = " ".join(printable(str(error)).split())
+        if "disk is full" in text:
+            raise refusal(errno.ENOSPC) from None
+        elsewhere = ("locked", "readonly", "unable to open", "closed", *(["I/O error"] * writing))
+        if any(cause in text for cause in elsewhere):
+            raise OSError(errno.EIO, f"the index can't be used: {text}") from None
+        raise IndexDamaged(text) from None
 
-    def __del__(self) -> None:
-        self.close()
+
+def create(path: Path) -> None:
+    descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY | os.O_CLOEXEC, 0o600)
+    give_to_owner(path.parent, descriptor)
+    os.close(descriptor)
+    with _translated(writing=True), contextlib.closing(sqlite3.connect(path)) as connection:
+        connection.executescript(
+            f"PRAGMA page_size = {_PAGE_SIZE}; PRAGMA synchronous = OFF; BEGIN;"
+            f"PRAGMA application_id = {LAYOUT}; {_SCHEMA}; COMMIT;"
+        )
 
 
-class Database:
-    def __init__(self, path: Path, access: Access) -> None:
-        self.path = path
-        self.access = access
-        self._local = threading.local()
-        self._connections: weakref.WeakSet[_Connection] = weakref.WeakSet()
-        self._write_lock = threading.RLock()
-        self._writer = self._connect(access, _WRITER_CACHE_KIB)
-        try:
-            if self._writer.execute("PRAGMA application_id").fetchone()[0] != schema.VERSION:
-                raise sqlite3.DatabaseError("it is not an index of this release")
+class Connection:
+    """One thread may use it at a time."""
+
+    def __init__(self, connection: sqlite3.Connection, access: Access) -> None:
+        self._connection = connection
+        self._access = access
+
+    @classmethod
+    def open(cls, path: Path, access: Access) -> Connection:
+        """With Access.WRITE, this process must have no other connection to the file."""
+        has_log = access is Access.WRITE and _can_share_memory(path)
+        address = f"file:{urllib.parse.quote(os.fsencode(path))}?{access.value}"
+        with _translated(writing=True), contextlib.ExitStack() as on_failure:
+            connection = on_failure.enter_context(contextlib.closing(_connect(address)))
             if access is Access.WRITE:
-                # The packs are the truth, so losing the index's last commits to a power cut costs only a replay.
-                self._writer.executescript(
-                    f"PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
-                    f"PRAGMA journal_size_limit = {_WAL_LIMIT}; PRAGMA wal_autocheckpoint = {_WAL_PAGES};"
-                )
-        except sqlite3.Error:
-            self._writer.close()
-            raise
+                _choose_journal(connection, has_log)
+            connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
+            if connection.execute("PRAGMA application_id").fetchall() != [(LAYOUT,)]:
+                raise IndexDamaged("it is not an index of this release")
+            on_failure.pop_all()
+        return cls(connection, access)
 
-    @staticmethod
-    def create(path: Path) -> None:
-        os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-        with contextlib.closing(sqlite3.connect(path)) as connection:
-            connection.executescript(
-                f"PRAGMA page_size = {schema.PAGE_SIZE}; PRAGMA synchronous = OFF; BEGIN;"
-                f"PRAGMA application_id = {schema.VERSION}; {schema.TABLES} {schema.TRIGGERS}"
-                "INSERT INTO facts VALUES ('inodes', 0); COMMIT;"
+    def find(self, key: bytes) -> tuple[Any, Any]:
+        """Return the last entry at or before `key`. Damage can give it values of any type."""
+        sql = "SELECT low, data FROM groups WHERE low <= ? ORDER BY low DESC LIMIT 1"
+        try:
+            rows = self._connection.execute(sql, (key,)).fetchall()
+        except Exception:
+            with _translated():  # only now, since this is the hot path
+                raise
+        return rows[0] if rows else (None, None)
+
+    def change(self, removed: Iterable[bytes], entries: Iterable[tuple[bytes, bytes]]) -> None:
+        with _translated(writing=True):
+            if not self._connection.in_transaction:
+                self._connection.execute("BEGIN IMMEDIATE")
+            self._connection.executemany("DELETE FROM groups WHERE low = ?", [(key,) for key in removed])
+            self._connection.executemany(
+                "INSERT INTO groups VALUES (?, ?) ON CONFLICT (low) DO UPDATE SET data = excluded.data",
+                entries,
             )
 
-    def rows(self, sql: str, *values: object) -> list[Any]:
-        return self._connection().execute(sql, values).fetchall()
+    def commit(self) -> None:
+        with _translated(writing=True):
+            self._connection.commit()
 
-    def row(self, sql: str, *values: object) -> Any:
-        """Return the only row of a query, or None."""
-        found = self._connection().execute(sql, values).fetchall()
-        return found[0] if found else None
+    def rollback(self) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            self._connection.rollback()
 
-    def number(self, sql: str, *values: object) -> int:
-        found = self.row(sql, *values)
-        return int(found[0] or 0) if found else 0
+    def version(self) -> int:
+        """Return a number that changes whenever another connection commits."""
+        return self._pragma("data_version")
 
-    def stream(self, sql: str, *values: object) -> Iterator[Any]:
-        return self._connection().execute(sql, values)
+    def sizes(self) -> tuple[int, int]:
+        """Return the index's size, and how much of that is free pages."""
+        return _PAGE_SIZE * self._pragma("page_count"), _PAGE_SIZE * self._pragma("freelist_count")
 
-    def run(self, sql: str, *values: object) -> int:
-        """Run a statement that writes, and return how many rows it changed."""
-        with self.transaction():
-            return self._writer.execute(sql, values).rowcount
+    def check_pages(self) -> None:
+        with _translated():
+            (verdict,), *_ = self._connection.execute("PRAGMA integrity_check(1)").fetchall()
+        if verdict != "ok":
+            raise IndexDamaged(" ".join(printable(str(verdict)).split()))
 
-    def run_each(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
-        """Run a statement in which `{}` stands for the rows of a VALUES list."""
-        rows = iter(rows)
-        while batch := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-            while batch:
-                # Only powers of two, so that few statements are ever compiled.
-                count = 1 << len(batch).bit_length() - 1
-                marks = f"({','.join('?' * len(batch[0]))})"
-                values = list(itertools.chain.from_iterable(batch[:count]))
-                self._writer.execute(sql.format(",".join([marks] * count)), values)
-                del batch[:count]
-
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Write atomically. Inside, this thread's reads see its own writes."""
-        with self._write_lock:
-            if self._writer.in_transaction:
-                yield
-                return
-            reader = getattr(self._local, "connection", None)
-            self._local.connection = self._writer
-            try:
-                self._writer.execute("BEGIN IMMEDIATE")
-                yield
-                self._writer.execute("COMMIT")
-            finally:
-                self._local.connection = reader
-                self._writer.rollback()
-
-    @contextlib.contextmanager
-    def snapshot(self) -> Iterator[None]:
-        """Give all of this thread's reads one view, while commits go on."""
-        connection = self._connection()
-        connection.execute("BEGIN")
-        try:
-            yield
-        finally:
-            connection.rollback()
+    def copy(self) -> Connection:
+        """Return a private copy. Reading that for long doesn't make the log of the original grow."""
+        copy = _connect(":memory:" if self.sizes()[0] <= _COPIED_IN_MEMORY else "")
+        with _translated(writing=True):
+            self._connection.backup(copy)
+        return Connection(copy, Access.FROZEN)
 
     def trim_log(self) -> None:
         """Give back the space of SQLite's log, unless a reader is using it."""
-        with self._write_lock:
-            self._writer.execute("PRAGMA busy_timeout = 200")
-            try:
-                self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-            finally:
-                self._writer.execute("PRAGMA busy_timeout = 10000")
+        self._pragma("busy_timeout = 200")
+        try:
+            self._pragma("wal_checkpoint(TRUNCATE)")
+        finally:
+            self._pragma(f"busy_timeout = {_PATIENCE_MS}")
 
     def vacuum(self) -> None:
-        with self._write_lock:
-            self._writer.execute("VACUUM")
+        """Make the file small. VACUUM copies rows in the order of their ids, so that is made to fill each page."""
+        with _translated(writing=True):
+            sizes = self._connection.execute(
+                "SELECT length(low) + length(data), rowid FROM groups"
+            ).fetchall()
+            first = 1 + max(row for _, row in sizes)
+            self._connection.execute("BEGIN IMMEDIATE")
+            try:
+                moves = enumerate(_page_order(sizes), first)
+                self._connection.executemany("UPDATE groups SET rowid = ? WHERE rowid = ?", moves)
+                self._connection.commit()
+            finally:
+                self.rollback()
+            self._connection.execute("VACUUM")
 
     def close(self) -> bool:
-        """Close every connection, and say whether the file now holds all of the index."""
-        for connection in list(self._connections):
-            if connection is not self._writer:
-                connection.close()
+        """Say whether the file now holds all of the index."""
         try:
-            if self.access is Access.WRITE:
-                self._writer.execute("PRAGMA journal_mode = DELETE")
+            if self._access is Access.WRITE:
+                self._connection.execute("PRAGMA busy_timeout = 200")
+                self._connection.execute("PRAGMA journal_mode = DELETE")
             return True
-        except sqlite3.Error:
+        except (sqlite3.Error, UnicodeDecodeError):
             return False  # another process is reading it, or the disk is full: the log stays, and is safe
         finally:
-            self._writer.close()
+            self._connection.close()
 
-    def _connection(self) -> sqlite3.Connection:
-        connection: sqlite3.Connection | None = getattr(self._local, "connection", None)
-        if connection is None:
-            connection = self._local.connection = self._connect(self.access, _READER_CACHE_KIB)
-        return connection
+    def _pragma(self, name: str) -> int:
+        with _translated(writing=True):
+            return int(self._connection.execute(f"PRAGMA {name}").fetchall()[0][0])
 
-    def _connect(self, access: Access, cache_kib: int) -> sqlite3.Connection:
-        connection = sqlite3.connect(
-            f"file:{urllib.parse.quote(os.fsencode(self.path))}?{access.value}",
-            uri=True,
-            timeout=10,
-            isolation_level=None,
-            check_same_thread=False,
-            cached_statements=256,
-            factory=_Connection,
-        )
-        self._connections.add(connection)
-        connection.execute(f"PRAGMA cache_size = -{cache_kib}")
-        return connection
+
+def _connect(address: str) -> sqlite3.Connection:
+    return sqlite3.connect(
+        address, uri=True, timeout=_PATIENCE_MS / 1000, isolation_level=None, check_same_thread=False
+    )
+
+
+def _page_order(rows: list[tuple[int, int]]) -> Iterator[int]:
+    """Yield the id of each (size, id), always taking the largest that still fits in the page."""
+    rows, room = sorted(rows), 0
+    while rows:
+        place = bisect.bisect_left(rows, (room - _ROW_OVERHEAD + 1,))
+        if not place:
+            place, room = len(rows), _PAGE_SIZE - _PAGE_HEADER
+        size, row = rows.pop(place - 1)
+        room -= size + _ROW_OVERHEAD
+        yield row
+
+
+def _choose_journal(connection: sqlite3.Connection, has_log: bool) -> None:
+    if has_log:
+        mode = f"journal_mode = WAL; PRAGMA wal_autocheckpoint = {_LOG_PAGES}"
+    else:
+        # A log that was made on another disk can be read with no shared memory only under an exclusive lock.
+        mode = "locking_mode = EXCLUSIVE; PRAGMA journal_mode = TRUNCATE; PRAGMA locking_mode = NORMAL"
+    # The packs are the truth, so losing the index's last commits to a power cut costs only a replay.
+    connection.executescript(
+        f"PRAGMA {mode}; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = {_LOG_LIMIT};"
+    )
+
+
+def _can_share_memory(path: Path) -> bool:
+    """SQLite's write-ahead log needs a shared mapping of a file, which pools such as mergerfs refuse."""
+    with path.open("r+b") as file:
+        try:
+            mmap.mmap(file.fileno(), 1).close()
+        except (OSError, ValueError):
+            return False
+    return True

@@ -13,8 +13,12 @@ from pathlib import Path
 
 from xxhash import xxh3_64
 
+from .database import LAYOUT
+
 _STAMP_OFFSET = 60  # SQLite's user_version, which it never reads
 _WRITE_VERSION_OFFSET = 18
+_LAYOUT_OFFSET = 68  # SQLite's application_id
+_FIRST_LAYOUT = 0x63667301
 _NO_STAMP = bytes(4)
 _COMPANIONS = ("-wal", "-journal", "-shm")
 
@@ -41,6 +45,12 @@ def condition(path: Path) -> Condition:
         raise
     except OSError:
         return Condition.CORRUPT
+
+
+def is_outdated(path: Path) -> bool:
+    """Say whether an earlier release wrote the index. That is no fault, but it must be made anew."""
+    with path.open("rb") as file:
+        return _FIRST_LAYOUT <= int.from_bytes(os.pread(file.fileno(), 4, _LAYOUT_OFFSET), "big") < LAYOUT
 
 
 def stamp(path: Path) -> None:

@@ -2,96 +2,95 @@
 
 from __future__ import annotations
 
+import heapq
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
-from ..model import BlockRef, FileBlock, Usage
-from .database import Database
-from .layout import BLOCK_COLUMNS
+from ..model import BUCKET_BITS, BlockRef, Usage
+from . import schema
+from .facts import FactSheet
+from .layout import Layout
+from .table import Table, Tables
 
-BUCKET_BITS = 6
-"""The agenda has one row for 64 inodes: a row for each would be a tenth of a small file's metadata."""
-_PAGE = 1024
+_MILLISECONDS = 1000
 
 
 class Hints:
-    def __init__(self, database: Database) -> None:
-        self._db = database
+    """The agenda says when to look at which files. It has one row for each bucket, a run of inode numbers."""
 
-    def schedule(self, gains: Mapping[int, int], due: float) -> None:
-        """Ask that some inodes be looked at by `due`, with the bytes that each is expected to save."""
+    def __init__(self, tables: Tables, facts: FactSheet, layout: Layout) -> None:
+        self._write = tables.write
+        self._facts = facts
+        self._layout = layout
+        self._agenda: Table[tuple[int, int, int]] = tables.add(schema.AGENDA)
+        self._usage: Table[Usage] = tables.add(schema.USAGE)
+
+    def schedule(self, gains: Mapping[int, int]) -> None:
+        """Ask that some inodes be looked at, with the bytes that each is expected to save."""
         buckets: dict[int, int] = {}
         for ino, gain in gains.items():
             buckets[ino >> BUCKET_BITS] = buckets.get(ino >> BUCKET_BITS, 0) + gain
-        self._db.run_each(
-            "INSERT INTO agenda VALUES {} ON CONFLICT DO UPDATE "
-            "SET due = min(due, excluded.due), gain = gain + excluded.gain",
-            # A gain is never 0, so that `settle` can tell that a row has changed.
-            ((bucket, due, max(1, gain)) for bucket, gain in buckets.items()),
-        )
 
-    def schedule_all(self, next_ino: int) -> None:
-        with self._db.transaction():
-            self.schedule(dict.fromkeys(range(0, next_ino, 1 << BUCKET_BITS), 1), 0)
+        def change() -> None:
+            for bucket, gain in sorted(buckets.items()):
+                old = self._agenda.get(bucket)
+                # The gain always grows, so that `settle` can tell that a row has changed.
+                self._agenda.put((bucket, 0, (old[2] if old else 0) + max(1, gain)))
+
+        self._write(change)
+
+    def replan(self) -> None:
+        """Have every file looked at again."""
+        self.schedule(dict.fromkeys(range(0, self._facts.get().next_ino, 1 << BUCKET_BITS), 1))
 
     def due(self, now: float, most: int) -> list[tuple[int, int]]:
         """Return (bucket, gain) for those that are due, the largest gain first."""
-        return self._db.rows(
-            "SELECT bucket, gain FROM agenda WHERE due <= ? ORDER BY gain DESC LIMIT ?", now, most
-        )
+        rows = ((bucket, gain) for bucket, due, gain in self._agenda.all() if due <= now * _MILLISECONDS)
+        return heapq.nlargest(most, rows, key=lambda row: row[1])
 
     def next_due(self) -> float | None:
-        due: float | None = self._db.row("SELECT min(due) FROM agenda")[0]
-        return due
+        return min((due / _MILLISECONDS for _, due, _ in self._agenda.all()), default=None)
 
     def settle(self, bucket: int, seen_gain: int, due: float | None, gain: int) -> None:
         """Say when a bucket next needs a look, unless it has changed since it was seen."""
-        if due is None:
-            self._db.run("DELETE FROM agenda WHERE bucket = ? AND gain = ?", bucket, seen_gain)
-        else:
-            sql = "UPDATE agenda SET due = ?, gain = ? WHERE bucket = ? AND gain = ?"
-            self._db.run(sql, due, max(1, gain), bucket, seen_gain)
+
+        def change() -> None:
+            row = self._agenda.get(bucket)
+            if row and row[2] == seen_gain:
+                self._agenda.remove(bucket)
+                if due is not None:
+                    self._agenda.put((bucket, math.ceil(due * _MILLISECONDS), max(1, gain)))
+
+        self._write(change)
 
     def usage(self, ino: int) -> Usage | None:
-        row = self._db.row("SELECT * FROM usage WHERE ino = ?", ino)
-        return Usage._make(row) if row else None
+        return self._usage.get(ino)
 
     def add_usage(self, usages: Iterable[Usage], window: float) -> None:
-        """Count reads, starting anew for a file whose first counted read is older than `window`."""
-        fresh = f"excluded.last - since > {float(window)}"
-        self._db.run_each(
-            "INSERT INTO usage SELECT * FROM (VALUES {}) WHERE column1 IN (SELECT ino FROM inodes) "
-            "ON CONFLICT DO UPDATE SET last = excluded.last, "
-            f"reads = iif({fresh}, 0, reads) + excluded.reads, since = iif({fresh}, excluded.since, since)",
-            # In whole seconds, which take half the room.
-            ((ino, math.ceil(last), int(since), reads) for ino, last, since, reads in usages),
-        )
+        """Count reads, in a transaction. A file whose first counted read is older than `window` starts anew."""
+        for ino, last, since, reads in sorted(usages):
+            old = self._usage.get(ino)
+            if old and math.ceil(last) - old.since <= window:
+                since, reads = old.since, old.reads + reads
+            self._usage.put(Usage(ino, math.ceil(last), int(since), reads))  # a table holds whole numbers
+
+    def drop_usage(self, inos: Collection[int]) -> None:
+        for ino in sorted(inos):
+            self._usage.remove(ino)
 
     def cool(self, ino: int) -> None:
-        self._db.run("UPDATE usage SET reads = 0 WHERE ino = ?", ino)
+        def change() -> None:
+            if usage := self._usage.get(ino):
+                self._usage.put(usage._replace(reads=0))
+
+        if (usage := self.usage(ino)) and usage.reads:
+            self._write(change)
 
     def set_tried(self, key: int, tried: int) -> None:
-        self._db.run("UPDATE blocks SET tried = ? WHERE key = ?", tried, key)
-
-    def file_blocks(self, ino: int) -> Iterator[FileBlock]:
-        """Yield a file's stored blocks in order. They are read by the page, so no snapshot is held."""
-        sql = (
-            f"SELECT number, tried, {BLOCK_COLUMNS} FROM extents JOIN blocks USING (key) "
-            "WHERE ino = ? AND number >= ? ORDER BY number LIMIT ?"
-        )
-        first = 0
-        while True:
-            rows = self._db.rows(sql, ino, first, _PAGE)
-            yield from (FileBlock(row[0], BlockRef._make(row[2:]), row[1]) for row in rows)
-            if len(rows) < _PAGE:
-                return
-            first = rows[-1][0] + 1
+        self._write(lambda: self._layout.set_tried(key, tried))
 
     def sample(self, start: int, most: int) -> list[BlockRef]:
         """Return blocks in use from a point among the keys. Keys are random, so this is a fair sample."""
-        sql = (
-            f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE key {{}} ? AND refs > 0 AND pack ORDER BY key LIMIT ?"
-        )
-        rows = self._db.rows(sql.format(">="), start, most)
-        rows += self._db.rows(sql.format("<"), start, most - len(rows))
-        return [BlockRef._make(row) for row in rows]
+        live = (row.ref() for row in self._layout.blocks_from(start) if row.uses > 0 and row.pack)
+        return list(itertools.islice(live, most))

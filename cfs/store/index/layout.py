@@ -2,128 +2,193 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from ..format.records import PACK_HEADER_SIZE
-from ..model import BlockRef, Kind, Note, PackState, Placements
-from .database import Database
+from ..model import NOWHERE, BlockRef, Kind, Note, PackState, Placements, Role, Tally
+from . import schema
+from .facts import FactSheet
+from .schema import BlockRow, note_position
+from .table import Table, Tables
 
-BLOCK_COLUMNS = ", ".join(f"blocks.{name}" for name in BlockRef._fields)
 
+class Ledger:
+    """Sums over the blocks that files use. They are kept up to date, so that no question about them scans."""
 
-class Tally(NamedTuple):
-    """The blocks in use that share a codec and a dictionary."""
+    def __init__(self) -> None:
+        self.live: Counter[int] = Counter()
+        """Bytes by pack."""
+        self.tallies: dict[tuple[int, int], list[int]] = {}
+        self.referenced_bytes = 0
+        self.lost_blocks = 0
 
-    codec: int
-    dictionary: int
-    blocks: int
-    size: int
-    length: int
+    def count(self, row: BlockRow, sign: int = 1) -> None:
+        if row.uses <= 0:
+            return
+        if row.pack == NOWHERE:
+            self.lost_blocks += sign
+            return
+        length = sign * row.length
+        self.live[row.pack] += length
+        self.referenced_bytes += length * row.uses
+        tally = self.tallies.setdefault((row.codec, row.dictionary), [0, 0, 0])
+        tally[0] += sign
+        tally[1] += sign * row.size
+        tally[2] += length
 
 
 class Layout:
-    def __init__(self, database: Database) -> None:
-        self._db = database
+    """The methods that change it need a transaction."""
+
+    def __init__(self, tables: Tables, facts: FactSheet) -> None:
+        self._facts = facts
+        self._blocks: Table[BlockRow] = tables.add(schema.BLOCKS)
+        self._notes: Table[Note] = tables.add(schema.NOTES)
+        self._packs: Table[PackState] = tables.add(schema.PACKS)
+        self._tallies: Table[Tally] = tables.add(schema.TALLIES)
 
     def block(self, key: int) -> BlockRef | None:
-        row = self._db.row(f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE key = ?", key)
-        return BlockRef._make(row) if row else None
-
-    def blocks(self, keys: list[int]) -> list[BlockRef]:
-        """Return those of some blocks that are known."""
-        sql = f"SELECT {BLOCK_COLUMNS} FROM json_each(?) AS wanted CROSS JOIN blocks ON blocks.key = wanted.value"
-        return list(map(BlockRef._make, self._db.rows(sql, str(keys))))
+        row = self._blocks.get(key)
+        return row.ref() if row else None
 
     def live_block(self, key: int) -> BlockRef | None:
-        row = self._db.row(f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE key = ? AND refs > 0", key)
-        return BlockRef._make(row) if row else None
+        row = self._blocks.get(key)
+        return row.ref() if row and row.uses > 0 else None
 
-    def live_blocks_outside(self, packs: Collection[int]) -> list[BlockRef]:
-        """Return the blocks in use that lie in none of some packs. This reads every block's row."""
-        sql = f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE refs > 0 AND pack NOT IN (SELECT value FROM json_each(?))"
-        return [BlockRef._make(row) for row in self._db.rows(sql, str(list(packs)))]
+    def row_or_blank(self, key: int) -> BlockRow:
+        return self._blocks.get(key) or BlockRow(key)
+
+    def all_blocks(self) -> Iterator[BlockRow]:
+        return iter(self._blocks)
+
+    def blocks_from(self, key: int) -> Iterator[BlockRow]:
+        """Yield every block in the order of keys, starting at `key` and going round."""
+        start = schema.block_position(key)
+        yield from self._blocks.between(start, schema.block_position(1 << 63))
+        yield from self._blocks.between(0, start)
+
+    def pack(self, number: int) -> PackState | None:
+        return self._packs.get(number)
 
     def packs(self) -> list[PackState]:
-        return [PackState._make(row) for row in self._db.rows("SELECT * FROM packs ORDER BY number")]
+        return self._packs.all()
 
     def tallies(self) -> list[Tally]:
-        return [Tally._make(row) for row in self._db.rows("SELECT * FROM tallies WHERE blocks > 0")]
+        return self._tallies.all()
 
     def notes(self, kind: Kind | None = None, number: int | None = None) -> list[Note]:
         if kind is None:
-            rows = self._db.rows("SELECT * FROM notes")
-        elif number is None:
-            rows = self._db.rows("SELECT * FROM notes WHERE kind = ?", kind)
-        else:
-            rows = self._db.rows("SELECT * FROM notes WHERE kind = ? AND number = ?", kind, number)
-        return [Note._make(row) for row in rows]
+            return self._notes.all()
+        first, end = ((kind, 0), (kind + 1, 0)) if number is None else ((kind, number), (kind, number + 1))
+        return list(self._notes.between(note_position((*first, 0, 0)), note_position((*end, 0, 0))))
 
-    def journal_after(self, seq: int) -> tuple[int, int]:
-        """Return the count and total length of the journal entries after `seq`, one copy of each."""
-        count, length = self._db.row(
-            "SELECT count(*), total(length) FROM "
-            "(SELECT DISTINCT number, length FROM notes WHERE kind = ? AND number > ?)",
-            Kind.JOURNAL,
-            seq,
-        )
-        return count, int(length)
+    def apply(self, placements: Placements, uses: Mapping[int, int], keep_known: bool = False) -> None:
+        """Learn of new records, and of changes in blocks' use. `keep_known` moves only blocks that are lost."""
+        for pack in placements.packs.values():
+            old = self._packs.get(pack.number)
+            self._packs.put(pack._replace(live=old.live, notes=old.notes) if old else pack)
+        if placements.packs:
+            self._facts.update(highest_pack=max(self._facts.get().highest_pack, *placements.packs))
+        self._change_notes([], placements.notes)
+        ledger, placed = Ledger(), placements.blocks
+        # In order, so that each group of rows is read and written once.
+        for key in sorted(placed.keys() | {key for key, change in uses.items() if change}):
+            row, ref = self.row_or_blank(key), placed.get(key)
+            place = ref if ref and not (keep_known and row.pack) else row[:-2]
+            self._replace(row, BlockRow(*place, row.uses + uses.get(key, 0), row.tried), ledger)
+        self._post(ledger)
 
-    def note_bytes(self) -> dict[int, int]:
-        """Return, by pack, the length of the notes that are still needed."""
-        return dict(self._db.rows("SELECT pack, sum(length) FROM notes GROUP BY pack"))
+    def set_tried(self, key: int, tried: int) -> None:
+        if row := self._blocks.get(key):
+            self._blocks.put(row._replace(tried=tried))
 
-    def apply(self, placements: Placements, keep_known: bool = False) -> None:
-        """Learn of new records, inside a transaction. `keep_known` moves only blocks that are lost."""
-        db = self._db
-        db.run_each(
-            "INSERT INTO packs (number, size, sealed) VALUES {} "
-            "ON CONFLICT DO UPDATE SET size = excluded.size, sealed = excluded.sealed",
-            (pack[:3] for pack in placements.packs.values()),
-        )
-        fields = ", ".join(f"{name} = excluded.{name}" for name in BlockRef._fields[1:])
-        db.run_each(
-            f"INSERT INTO blocks ({', '.join(BlockRef._fields)}) VALUES {{}} ON CONFLICT DO UPDATE SET {fields}"
-            + (" WHERE NOT pack" if keep_known else ""),
-            sorted(placements.blocks.values()),
-        )
-        db.run_each("REPLACE INTO notes VALUES {}", placements.notes)
-
-    def drop_pack(self, number: int) -> None:
-        """Forget a pack. Blocks in it that files still use become lost."""
-        with self._db.transaction():
-            self._db.run("DELETE FROM blocks WHERE pack IN (0, ?) AND refs = 0", number)
-            if self._db.number("SELECT live FROM packs WHERE number = ?", number):
-                self._db.run("UPDATE blocks SET pack = 0, offset = 0 WHERE pack = ?", number)
-            self._db.run("DELETE FROM packs WHERE number = ?", number)
-            self._drop_notes_in(number)
+    def drop_pack(self, number: int, keys: Iterable[int] | None = None) -> None:
+        """Forget a pack. Blocks in it that files still use become lost. The `keys` in it spare a search."""
+        pack, ledger = self._packs.get(number), Ledger()
+        known = keys is not None and not (pack and pack.live)
+        for row in map(self.row_or_blank, sorted(keys or ())) if known else self.all_blocks():
+            if row.pack == number:
+                self._replace(row, row._replace(pack=NOWHERE, offset=0), ledger)
+        self._post(ledger)
+        self._drop_notes_in(number)
+        self._packs.remove(number)
 
     def mark_vanished(self, number: int) -> None:
         """Stop counting on a pack's notes, and have it read from its start should it be put back."""
         self._drop_notes_in(number)
-        self._db.run("UPDATE packs SET size = ?, sealed = 0 WHERE number = ?", PACK_HEADER_SIZE, number)
-
-    def _drop_notes_in(self, pack: int) -> None:
-        self._db.run("DELETE FROM notes WHERE pack = ?", pack)
+        pack = self._packs.get(number)
+        role, live = (pack.role, pack.live) if pack else (Role.MIXED, 0)
+        self._packs.put(PackState(number, role, PACK_HEADER_SIZE, overhead=PACK_HEADER_SIZE, live=live))
+        self._facts.update(highest_pack=max(self._facts.get().highest_pack, number))
 
     def drop_notes(self, notes: Collection[Note]) -> None:
-        with self._db.transaction():
-            for note in notes:
-                self._db.run("DELETE FROM notes WHERE (kind, number, part, pack) = (?, ?, ?, ?)", *note[:4])
+        self._change_notes(notes, [])
 
-    def drop_notes_before(self, checkpoint: int) -> None:
-        """Forget what a checkpoint makes needless."""
-        with self._db.transaction():
-            self._db.run("DELETE FROM notes WHERE kind = ? AND number <= ?", Kind.JOURNAL, checkpoint)
-            self._db.run("DELETE FROM notes WHERE kind = ? AND number < ?", Kind.CHECKPOINT, checkpoint)
+    def wrong_counts(self, uses: Mapping[int, int]) -> list[str]:
+        """Name the kinds of derived count that differ from a recount. `uses` has each block's right count."""
+        ledger, wrong, seen = Ledger(), False, 0
+        for row in self._blocks:
+            ledger.count(row)
+            wrong |= row.uses != uses.get(row.key, 0)
+            seen += bool(row.uses)
+        facts, packs = self._facts.get(), self.packs()
+        checks = {
+            "block reference counts": wrong or seen != len(uses),
+            "live bytes of packs": {pack.number: pack.live for pack in packs if pack.live} != ledger.live
+            or {pack.number: pack.notes for pack in packs if pack.notes} != self._note_bytes(),
+            "totals by codec": {tally[:2]: list(tally[2:]) for tally in self.tallies()} != ledger.tallies
+            or (facts.referenced_bytes, facts.lost_blocks) != (ledger.referenced_bytes, ledger.lost_blocks),
+        }
+        return [name for name, is_wrong in checks.items() if is_wrong]
 
-    def unused_blocks(self) -> list[BlockRef]:
-        """Return the blocks that no file uses and that can be decoded, as they lie in the packs."""
-        sql = (
-            f"SELECT {BLOCK_COLUMNS} FROM blocks WHERE refs = 0 AND pack IN (SELECT number FROM packs) AND "
-            "(NOT dictionary OR dictionary IN (SELECT number FROM notes WHERE kind = ?)) ORDER BY pack, offset"
-        )
-        return [BlockRef._make(row) for row in self._db.rows(sql, Kind.DICTIONARY)]
+    def recount(self, uses: Mapping[int, int]) -> None:
+        ledger, note_bytes = Ledger(), self._note_bytes()
+        for key in sorted({row.key for row in self._blocks if row.uses} | uses.keys()):
+            self._replace(BlockRow(key), self.row_or_blank(key)._replace(uses=uses.get(key, 0)), ledger)
+        for pack in self.packs():
+            self._packs.put(pack._replace(live=0, notes=note_bytes[pack.number]))
+        for tally in self.tallies():
+            self._tallies.remove(tally[:2])
+        self._facts.update(referenced_bytes=0, lost_blocks=0)
+        self._post(ledger)
 
-    def has_lost_blocks(self) -> bool:
-        return bool(self._db.row("SELECT 1 FROM blocks WHERE pack = 0 AND refs > 0 LIMIT 1"))
+    def _replace(self, old: BlockRow, new: BlockRow, ledger: Ledger) -> None:
+        ledger.count(old, -1)
+        ledger.count(new)
+        if new.uses or new.pack != NOWHERE:
+            self._blocks.put(new)
+        else:
+            self._blocks.remove(new.key)
+
+    def _post(self, ledger: Ledger) -> None:
+        for number, change in ledger.live.items():
+            pack = self._packs.get(number) or PackState(number, Role.MIXED, PACK_HEADER_SIZE)
+            self._packs.put(pack._replace(live=pack.live + change))
+        for key, changes in ledger.tallies.items():
+            old = self._tallies.remove(key) or Tally(*key, 0, 0, 0)
+            new = Tally(*key, *(was + change for was, change in zip(old[2:], changes, strict=True)))
+            if new.blocks:
+                self._tallies.put(new)
+        self._facts.add(referenced_bytes=ledger.referenced_bytes, lost_blocks=ledger.lost_blocks)
+
+    def _change_notes(self, dropped: Iterable[Note], added: Collection[Note]) -> None:
+        changes: Counter[int] = Counter()
+        for old in [*[self._notes.remove(note[:4]) for note in dropped], *map(self._notes.put, added)]:
+            if old:
+                changes[old.pack] -= old.length
+        for note in added:
+            changes[note.pack] += note.length
+        for number, change in changes.items():
+            if pack := self._packs.get(number):
+                self._packs.put(pack._replace(notes=pack.notes + change))
+
+    def _drop_notes_in(self, number: int) -> None:
+        if (pack := self._packs.get(number)) and pack.notes:
+            self.drop_notes([note for note in self._notes if note.pack == number])
+
+    def _note_bytes(self) -> Counter[int]:
+        found: Counter[int] = Counter()
+        for note in self._notes:
+            found[note.pack] += note.length
+        return found

@@ -1,63 +1,80 @@
-"""The index's tables. They can be rebuilt from the packs, so a change here needs only a new VERSION."""
+"""The index's tables. They can be rebuilt from the packs, so a change here needs only a new `database.LAYOUT`."""
 
-VERSION = 0x63667301
-"""Kept as SQLite's application id. An index with another is rebuilt."""
+from __future__ import annotations
 
-PAGE_SIZE = 1024
-"""Each table takes whole pages, which a small store would notice at the usual 4 KiB."""
+from typing import NamedTuple
 
-TABLES = """
-CREATE TABLE facts (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
+from ..format.changes import INODE_KINDS
+from ..model import BlockRef, Inode, Note, PackState, Tally, Usage, name_position
+from .groups import Schema
 
--- atime and ctime are kept XOR mtime: they are often close or equal, and SQLite stores small numbers short.
-CREATE TABLE inodes (
-  ino INTEGER PRIMARY KEY, mode, uid, gid, nlink, size, atime, mtime, ctime, parent, rdev, edits, target);
-CREATE INDEX orphans ON inodes (ino) WHERE nlink = 0;
-CREATE TABLE names (parent, name, ino, PRIMARY KEY (parent, name)) WITHOUT ROWID;
-CREATE TABLE xattrs (ino, name, value, PRIMARY KEY (ino, name)) WITHOUT ROWID;
-CREATE TABLE extents (ino, number, key INTEGER, PRIMARY KEY (ino, number)) WITHOUT ROWID;
+_SIGN = 1 << 63
 
--- A block that no file uses keeps its row until its pack is compacted: it may be written again.
-CREATE TABLE blocks (
-  key INTEGER PRIMARY KEY, pack DEFAULT 0, offset DEFAULT 0, length DEFAULT 0, size DEFAULT 0,
-  codec DEFAULT 0, dictionary DEFAULT 0, written DEFAULT 0, refs DEFAULT 0, tried DEFAULT 0);
-CREATE INDEX unused ON blocks (pack) WHERE refs = 0;
-CREATE TABLE notes (kind, number, part, pack, offset, length, last,
-  PRIMARY KEY (kind, number, part, pack)) WITHOUT ROWID;
-CREATE TABLE packs (number INTEGER PRIMARY KEY, size DEFAULT 0, sealed DEFAULT 0, live DEFAULT 0);
-CREATE TABLE tallies (codec, dictionary, blocks, size, length, PRIMARY KEY (codec, dictionary)) WITHOUT ROWID;
 
--- Hints for the recompressor. A bucket is a run of inode numbers.
-CREATE TABLE agenda (bucket INTEGER PRIMARY KEY, due, gain);
-CREATE TABLE usage (ino INTEGER PRIMARY KEY, last, since, reads);
-"""
+class BlockRow(NamedTuple):
+    """A `BlockRef`, and more. A block that no file uses keeps its row until its pack goes: it may come again."""
 
-_USE = """INSERT INTO blocks (key, refs) VALUES (new.key, 1) ON CONFLICT DO UPDATE SET refs = refs + 1;"""
-_DROP = """UPDATE blocks SET refs = refs - 1 WHERE key = old.key;"""
+    key: int
+    pack: int = 0
+    offset: int = 0
+    length: int = 0
+    size: int = 0
+    codec: int = 0
+    dictionary: int = 0
+    written: int = 0
+    uses: int = 0
+    tried: int = 0
 
-# Triggers keep every count, so no commit and no question about totals has to scan.
-TRIGGERS = f"""
-CREATE TRIGGER extent_added AFTER INSERT ON extents BEGIN {_USE} END;
-CREATE TRIGGER extent_removed AFTER DELETE ON extents BEGIN {_DROP} END;
-CREATE TRIGGER extent_changed AFTER UPDATE OF key ON extents BEGIN {_USE} {_DROP} END;
+    def ref(self) -> BlockRef:
+        return BlockRef._make(self[:_REF_COLUMNS])
 
-CREATE TRIGGER block_left AFTER UPDATE ON blocks
-WHEN old.refs > 0 AND old.pack AND (new.refs = 0 OR (new.pack, new.offset) != (old.pack, old.offset)) BEGIN
-  UPDATE packs SET live = live - old.length WHERE number = old.pack;
-  UPDATE tallies SET blocks = blocks - 1, size = size - old.size, length = length - old.length
-  WHERE codec = old.codec AND dictionary = old.dictionary;
-END;
-CREATE TRIGGER block_arrived AFTER UPDATE ON blocks
-WHEN new.refs > 0 AND new.pack AND (old.refs = 0 OR (new.pack, new.offset) != (old.pack, old.offset)) BEGIN
-  UPDATE packs SET live = live + new.length WHERE number = new.pack;
-  INSERT INTO tallies VALUES (new.codec, new.dictionary, 1, new.size, new.length)
-  ON CONFLICT DO UPDATE SET blocks = blocks + 1, size = size + new.size, length = length + new.length;
-END;
 
-CREATE TRIGGER inode_added AFTER INSERT ON inodes BEGIN
-  UPDATE facts SET value = value + 1 WHERE name = 'inodes';
-END;
-CREATE TRIGGER inode_removed AFTER DELETE ON inodes BEGIN
-  UPDATE facts SET value = value - 1 WHERE name = 'inodes';
-END;
-"""
+_REF_COLUMNS = len(BlockRef._fields)
+
+
+def pair(first: int, second: int = 0) -> int:
+    """Return the position of a key of one or two numbers, neither negative."""
+    return first << 64 | second
+
+
+def _by_number(key: tuple[int, int]) -> int:
+    return key[0] << 64 | key[1]
+
+
+def _by_name(key: tuple[int, bytes]) -> int:
+    return key[0] << 64 | name_position(key[1])
+
+
+def block_position(key: int) -> int:
+    return key + _SIGN << 64
+
+
+def note_position(key: tuple[int, int, int, int]) -> int:
+    kind, number, part, pack = key
+    return kind << 120 | number << 56 | part << 32 | pack
+
+
+FACTS = Schema(1, "ns", tuple, 1, pair, 4)
+"""One row: 0, and the `Facts` in JSON."""
+
+# What the journal says.
+INODES = Schema(2, INODE_KINDS, Inode, 1, pair, 80, 50_000)
+NAMES = Schema(3, "nsn", tuple, 2, _by_name, 96, 100_000)
+"""(directory, name, inode)"""
+XATTRS = Schema(4, "nss", tuple, 2, _by_name, 16, 1024)
+"""(inode, name, value)"""
+EXTENTS = Schema(5, "nnns", tuple, 2, _by_number, 96, 100_000)
+"""(inode, block number, key, patches)"""
+ORPHANS = Schema(6, "n", tuple, 1, pair, 128)
+"""The inodes that have no name."""
+
+# What lies where.
+BLOCKS = Schema(7, "n" * len(BlockRow._fields), BlockRow, 1, block_position, 48, 100_000)
+NOTES = Schema(8, "n" * len(Note._fields), Note, 4, note_position, 128)
+PACKS = Schema(9, "n" * len(PackState._fields), PackState, 1, pair, 48, 200_000)
+TALLIES = Schema(10, "nnnnn", Tally, 2, _by_number, 64)
+
+# Hints for the recompressor.
+AGENDA = Schema(11, "nnn", tuple, 1, pair, 128, 50_000)
+"""(bucket, when it is due in milliseconds, gain)"""
+USAGE = Schema(12, "nnnn", Usage, 1, pair, 128)

@@ -3,160 +3,232 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any
+import stat
+import struct
+from collections import Counter
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
-from ..model import HOLE, Changes, Inode
-from .database import Database
+from ..model import HOLE, ROOT, Changes, Extent, FileBlock, Inode, Patched, keys_of, name_position
+from . import schema
+from .layout import Layout
+from .schema import pair
+from .table import Table, Tables
 
-_PART_ROWS = 16384  # of a checkpoint part: about a megabyte before compression
-_SAMPLE = 512  # blocks looked at to tell a large file's stored size
+_PART_ROWS = 16384  # of a checkpoint part: under a megabyte before compression
+_PATCH = struct.Struct("<IIq")
+_FEW = 4  # extents that are quicker to look up one by one
+
+_ExtentRow = tuple[int, int, int, bytes]
 
 
-def _inode(row: Any) -> Inode:
-    ino, mode, uid, gid, nlink, size, atime, mtime, ctime, parent, rdev, edits, target = row
-    return Inode(
-        ino, mode, uid, gid, nlink, size, atime ^ mtime, mtime, ctime ^ mtime, parent, rdev, edits, target
-    )
+class Totals(NamedTuple):
+    """The fields of `Facts` that count inodes, or a change to them."""
+
+    inodes: int = 0
+    files: int = 0
+    directories: int = 0
+    logical_bytes: int = 0
+
+    @classmethod
+    def of(cls, inodes: Collection[Inode]) -> Totals:
+        sizes = [inode.size for inode in inodes if inode.nlink and stat.S_ISREG(inode.mode)]
+        directories = sum([bool(inode.nlink) and stat.S_ISDIR(inode.mode) for inode in inodes])
+        return cls(len(inodes), len(sizes), directories, sum(sizes))
 
 
-def _row(inode: Inode) -> tuple[object, ...]:
-    return (*inode[:6], inode.atime ^ inode.mtime, inode.mtime, inode.ctime ^ inode.mtime, *inode[9:13])
+def _extent(row: _ExtentRow) -> Extent:
+    return Patched(row[2], tuple(_PATCH.iter_unpack(row[3]))) if row[3] else row[2]
+
+
+def _extent_row(ino: int, number: int, extent: Extent) -> _ExtentRow:
+    if isinstance(extent, Patched):
+        return ino, number, extent.base, b"".join([_PATCH.pack(*patch) for patch in extent.patches])
+    return ino, number, extent, b""
 
 
 class Tree:
-    def __init__(self, database: Database) -> None:
-        self._db = database
+    """A volume's files and folders, to read."""
+
+    def __init__(self, tables: Tables, layout: Layout) -> None:
+        self._layout = layout
+        self._inodes: Table[Inode] = tables.add(schema.INODES)
+        self._names: Table[tuple[int, bytes, int]] = tables.add(schema.NAMES)
+        self._xattrs: Table[tuple[int, bytes, bytes]] = tables.add(schema.XATTRS)
+        self._extents: Table[_ExtentRow] = tables.add(schema.EXTENTS)
 
     def inode(self, ino: int) -> Inode | None:
-        row = self._db.row("SELECT * FROM inodes WHERE ino = ?", ino)
-        return _inode(row) if row else None
-
-    def inodes(self, inos: list[int]) -> list[Inode]:
-        sql = "SELECT inodes.* FROM json_each(?) CROSS JOIN inodes ON ino = value"
-        return list(map(_inode, self._db.rows(sql, str(inos))))
+        return self._inodes.get(ino)
 
     def inodes_between(self, first: int, last: int) -> list[Inode]:
-        return [
-            _inode(row)
-            for row in self._db.rows("SELECT * FROM inodes WHERE ino BETWEEN ? AND ?", first, last)
-        ]
-
-    def orphans(self) -> list[int]:
-        return [ino for (ino,) in self._db.rows("SELECT ino FROM inodes WHERE nlink = 0")]
+        return list(self._inodes.between(pair(first), pair(last + 1)))
 
     def child(self, parent: int, name: bytes) -> int:
-        row = self._db.row("SELECT ino FROM names WHERE parent = ? AND name = ?", parent, name)
-        return int(row[0]) if row else 0
+        """Return the inode number under a name, or 0."""
+        row = self._names.get((parent, name))
+        return row[2] if row else 0
 
-    def children(self, parent: int, most: int = -1) -> dict[bytes, int]:
-        return dict(self._db.rows("SELECT name, ino FROM names WHERE parent = ? LIMIT ?", parent, most))
+    def children(self, parent: int) -> dict[bytes, int]:
+        return {name: ino for _, name, ino in self._names.between(pair(parent), pair(parent + 1))}
 
-    def names_of(self, inos: Sequence[int]) -> list[tuple[int, bytes, int]]:
-        """Return each (parent, name, ino) of some inodes. This reads every name in the volume."""
-        return self._db.rows(
-            "SELECT * FROM names WHERE ino IN (SELECT value FROM json_each(?))", str(list(inos))
-        )
+    def entries(self, parent: int, after: int = 0) -> Iterator[tuple[int, bytes, int]]:
+        """Yield a directory's (position, name, inode number), in order, from after a position."""
+        for _, name, ino in self._names.between(pair(parent, after + 1), pair(parent + 1)):
+            yield name_position(name), name, ino
+
+    def find(self, path: bytes) -> Inode | None:
+        """Return the inode at a path from the volume's root, following no symlinks."""
+        ino = ROOT
+        for name in path.split(b"/"):
+            ino = ino if name in (b"", b".") else self.child(ino, name)
+        return self.inode(ino)
 
     def xattr(self, ino: int, name: bytes) -> bytes | None:
-        row = self._db.row("SELECT value FROM xattrs WHERE ino = ? AND name = ?", ino, name)
-        return bytes(row[0]) if row else None
+        row = self._xattrs.get((ino, name))
+        return row[2] if row else None
 
     def xattrs(self, ino: int) -> dict[bytes, bytes]:
-        return dict(self._db.rows("SELECT name, value FROM xattrs WHERE ino = ?", ino))
+        return dict(sorted(row[1:] for row in self._xattrs.between(pair(ino), pair(ino + 1))))
 
-    def extents(self, ino: int, first: int, last: int) -> dict[int, int]:
-        sql = "SELECT number, key FROM extents WHERE ino = ? AND number BETWEEN ? AND ?"
-        return dict(self._db.rows(sql, ino, first, last))
+    def extents(self, ino: int, first: int, last: int) -> dict[int, Extent]:
+        """Return, by number, those of a file's blocks from `first` to `last` that are no holes."""
+        if last - first < _FEW:
+            return {n: _extent(row) for n in range(first, last + 1) if (row := self._extents.get((ino, n)))}
+        return {row[1]: _extent(row) for row in self._extents.between(pair(ino, first), pair(ino, last + 1))}
 
-    def next_extents(self, ino: int, first: int, most: int) -> list[int]:
-        """Return the numbers of a file's next stored blocks."""
-        sql = "SELECT number FROM extents WHERE ino = ? AND number >= ? ORDER BY number LIMIT ?"
-        return [number for (number,) in self._db.rows(sql, ino, first, most)]
+    def extents_from(self, ino: int, first: int = 0) -> Iterator[tuple[int, Extent]]:
+        """Yield a file's (block number, extent) in order, leaving out holes."""
+        for row in self._extents.between(pair(ino, first), pair(ino + 1)):
+            yield row[1], _extent(row)
 
-    def stored_bytes(self, ino: int, blocks: int) -> int:
-        """Return the length of a file's records: exact up to 512 blocks, and from a sample beyond."""
-        source = "FROM extents JOIN blocks USING (key) WHERE ino = ?1"
-        if (
-            blocks <= _SAMPLE
-            or (count := self._db.number("SELECT count(*) FROM extents WHERE ino = ?", ino)) <= _SAMPLE
-        ):
-            return self._db.number(f"SELECT sum(max(length, 1)) {source}", ino)
-        # Keys are random, so their remainders choose a fair sample without a look at the blocks.
-        mean = self._db.number(f"SELECT avg(length) {source} AND extents.key % ?2 = 0", ino, count // _SAMPLE)
-        return count * (mean or self._db.number(f"SELECT max(length, 1) {source} LIMIT 1", ino))
+    def file_blocks(self, ino: int) -> Iterator[FileBlock]:
+        """Yield a file's stored blocks in order, with the places of their records."""
+        row_of = self._layout.row_or_blank
+        for number, extent in self.extents_from(ino):
+            if isinstance(extent, Patched):
+                base, patches = row_of(extent.base), extent.map(lambda key: row_of(key).ref()).patches
+            else:
+                base, patches = row_of(extent), ()
+            yield FileBlock(number, base.ref(), base.tried, patches)
 
-    def stored_bytes_of_small(self, inos: list[int]) -> dict[int, int]:
-        """Return the length of the first block's record, for those of some files that have one."""
-        sql = (
-            "SELECT ino, max(length, 1) FROM json_each(?) AS wanted CROSS JOIN extents ON ino = value AND number = 0 "
-            "CROSS JOIN blocks ON blocks.key = extents.key"
-        )
-        return dict(self._db.rows(sql, str(inos)))
+    # Each of these reads a whole table.
 
-    def apply(self, changes: Changes) -> None:
-        """Bring the tables up to date, inside a transaction."""
-        db = self._db
-        for ino, first in changes.cuts.items():
-            db.run("DELETE FROM extents WHERE ino = ? AND number >= ?", ino, first)
-        for table in ("extents", "xattrs", "usage", "inodes") if changes.gone else ():
-            db.run_each(f"DELETE FROM {table} WHERE ino IN (VALUES {{}})", ((ino,) for ino in changes.gone))
+    def all_inodes(self) -> Iterator[Inode]:
+        return iter(self._inodes)
 
-        fields = ", ".join(f"{name} = excluded.{name}" for name in Inode._fields[1:13])
-        db.run_each(
-            f"INSERT INTO inodes VALUES {{}} ON CONFLICT DO UPDATE SET {fields}",
-            map(_row, changes.inodes.values()),
-        )
+    def all_names(self) -> Iterator[tuple[int, bytes, int]]:
+        """Yield each (directory, name, inode number)."""
+        return iter(self._names)
 
-        names = [(parent, name, ino) for parent, held in changes.names.items() for name, ino in held.items()]
-        self._delete("names", "parent, name", [row[:2] for row in names if not row[2]])
-        db.run_each("REPLACE INTO names VALUES {}", (row for row in names if row[2]))
+    def all_xattrs(self) -> Iterator[tuple[int, bytes, bytes]]:
+        return iter(self._xattrs)
 
-        xattrs = [(ino, name, value) for ino, held in changes.xattrs.items() for name, value in held.items()]
-        self._delete("xattrs", "ino, name", [row[:2] for row in xattrs if row[2] is None])
-        db.run_each("REPLACE INTO xattrs VALUES {}", (row for row in xattrs if row[2] is not None))
+    def all_extents(self) -> Iterator[tuple[int, int, Extent]]:
+        return ((row[0], row[1], _extent(row) if row[3] else row[2]) for row in self._extents)
 
-        extents = [
-            (ino, number, key) for ino, held in changes.extents.items() for number, key in held.items()
-        ]
-        self._delete("extents", "ino, number", [row[:2] for row in extents if row[2] == HOLE])
-        db.run_each(
-            "INSERT INTO extents VALUES {} ON CONFLICT DO UPDATE SET key = excluded.key",
-            (row for row in extents if row[2] != HOLE),
-        )
+    def names_of(self, inos: Collection[int]) -> list[tuple[int, bytes, int]]:
+        """Return each (directory, name, inode number) of some inodes."""
+        wanted = set(inos)
+        return [row for row in self.all_names() if row[2] in wanted] if wanted else []
 
-    def clear(self) -> None:
-        for table in ("extents", "xattrs", "names", "inodes"):
-            self._db.run(f"DELETE FROM {table}")
+
+class LiveTree(Tree):
+    """The tree as of the last commit, which the next one changes."""
+
+    def __init__(self, tables: Tables, layout: Layout) -> None:
+        super().__init__(tables, layout)
+        self._orphans: Table[tuple[int]] = tables.add(schema.ORPHANS)
+
+    def orphans(self) -> list[int]:
+        return [ino for (ino,) in self._orphans]
+
+    def apply(self, changes: Changes, uses: Counter[int]) -> Totals:
+        """Bring the tables up to date, in a transaction. Add to `uses` how each block's count changes."""
+        self._drop_rows(changes, uses)
+        for parent, names in changes.names.items():
+            for name, ino in names.items():
+                if ino:
+                    self._names.put((parent, name, ino))
+                else:
+                    self._names.remove((parent, name))
+        for ino, xattrs in changes.xattrs.items():
+            for name, value in xattrs.items():
+                if value is None:
+                    self._xattrs.remove((ino, name))
+                else:
+                    self._xattrs.put((ino, name, value))
+        for ino, blocks in sorted(changes.extents.items()):
+            for number, extent in sorted(blocks.items()):
+                self._set_extent(ino, number, extent, uses)
+        return self._set_inodes(changes)
+
+    def clear(self, uses: Counter[int]) -> None:
+        for ino, number, _ in self.all_extents():
+            self._set_extent(ino, number, HOLE, uses)
+        for table in (self._names, self._xattrs):
+            for row in table:
+                table.remove(row[:2])
+        for inode in self._inodes:
+            self._inodes.remove(inode.ino)
+            self._orphans.remove(inode.ino)
 
     def dump(self) -> Iterator[Changes]:
-        """Yield all metadata in parts of bounded size. Call it inside a snapshot."""
+        """Yield all metadata in parts of bounded size. No commit may come in between."""
+        inodes, names, extents = self.all_inodes(), self.all_names(), self.all_extents()
+        while inode_rows := list(itertools.islice(inodes, _PART_ROWS)):
+            yield Changes(inodes={inode.ino: inode for inode in inode_rows})
+        while name_rows := sorted(itertools.islice(names, _PART_ROWS)):
+            part = Changes()
+            for parent, name, ino in name_rows:
+                part.names.setdefault(parent, {})[name] = ino
+            yield part
         part, weight = Changes(), 0
-        extents: dict[int, dict[int, int]] = {}
-        tables = ("inodes", "names", "xattrs", "extents")
-        for table, row in itertools.chain.from_iterable(
-            zip(itertools.repeat(table), self._db.stream(f"SELECT * FROM {table} ORDER BY 1, 2"))
-            for table in tables
-        ):
+        for ino, name, value in self.all_xattrs():
+            part.xattrs.setdefault(ino, {})[name] = value
+            weight += 1 + len(value) // 64
             if weight >= _PART_ROWS:
-                part.extents = extents
                 yield part
-                part, weight, extents = Changes(), 0, {}
-            weight += 1
-            if table == "inodes":
-                part.inodes[row[0]] = _inode(row)
-            elif table == "names":
-                part.names.setdefault(row[0], {})[row[1]] = row[2]
-            elif table == "extents":
-                extents.setdefault(row[0], {})[row[1]] = row[2]
-            else:
-                part.xattrs.setdefault(row[0], {})[row[1]] = row[2]
-                weight += len(row[2]) // 64
-        part.extents = extents
-        yield part
+                part, weight = Changes(), 0
+        if weight:
+            yield part
+        while extent_rows := list(itertools.islice(extents, _PART_ROWS)):
+            part = Changes()
+            for ino, number, extent in extent_rows:
+                part.extents.setdefault(ino, {})[number] = extent
+            yield part
 
-    def _delete(self, table: str, key: str, rows: Sequence[Sequence[object]]) -> None:
-        # Through a subquery: given a bare VALUES list of pairs, SQLite scans the table.
-        self._db.run_each(
-            f"DELETE FROM {table} WHERE ({key}) IN (SELECT column1, column2 FROM (VALUES {{}}))", rows
+    def _drop_rows(self, changes: Changes, uses: Counter[int]) -> None:
+        # All are found before any goes: a group that has changed must be sorted again for the next search.
+        cuts = sorted((changes.cuts | dict.fromkeys(changes.gone, 0)).items())
+        extents = [
+            row[:2] for ino, first in cuts for row in self._extents.between(pair(ino, first), pair(ino + 1))
+        ]
+        xattrs = [
+            row[:2] for ino in sorted(changes.gone) for row in self._xattrs.between(pair(ino), pair(ino + 1))
+        ]
+        for ino, number in extents:
+            self._set_extent(ino, number, HOLE, uses)
+        for key in xattrs:
+            self._xattrs.remove(key)
+
+    def _set_extent(self, ino: int, number: int, extent: Extent, uses: Counter[int]) -> None:
+        table = self._extents
+        old = table.remove((ino, number)) if extent == HOLE else table.put(_extent_row(ino, number, extent))
+        for key in keys_of(extent):
+            uses[key] += 1
+        for key in keys_of(_extent(old)) if old else ():
+            uses[key] -= 1
+
+    def _set_inodes(self, changes: Changes) -> Totals:
+        replaced = [self._inodes.remove(ino) for ino in sorted(changes.gone)]
+        replaced += [self._inodes.put(inode) for inode in sorted(changes.inodes.values())]
+        old = [inode for inode in replaced if inode]
+        for inode in old:
+            if not inode.nlink:
+                self._orphans.remove(inode.ino)
+        for inode in changes.inodes.values():
+            if not inode.nlink:
+                self._orphans.put((inode.ino,))
+        return Totals(
+            *(now - was for now, was in zip(Totals.of(changes.inodes.values()), Totals.of(old), strict=True))
         )

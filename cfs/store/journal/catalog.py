@@ -1,45 +1,24 @@
-"""The volume's metadata as it is now: the index, under the changes that it doesn't have yet."""
+"""The volume's metadata as it is now: the index, under the drafts that it doesn't have yet.
+
+Changes go into the open draft. A commit freezes that and writes it to the journal. The draft then joins
+those that wait for the index, which takes them in later and many at a time.
+"""
 
 from __future__ import annotations
 
 import errno
+import heapq
 import itertools
-from dataclasses import dataclass, field
+import threading
+from collections.abc import Iterator
 
 from ...errors import refusal
-from ..blocks.ingest import Incoming
 from ..index import Index
-from ..model import HOLE, Changes, Inode, Usage, name_position
-
-Extent = int | Incoming
+from ..model import HOLE, Inode, Patched, Usage
+from .draft import Draft, DraftExtent
 
 _CACHED_INODES = 50_000  # about 25 MB
-
-
-@dataclass
-class Draft:
-    """Changes under way. Blocks may still be incoming, so their extents stay apart until they have keys."""
-
-    changes: Changes = field(default_factory=Changes)
-    extents: dict[int, dict[int, Extent]] = field(default_factory=dict)
-    usage: dict[int, Usage] = field(default_factory=dict)
-    moved_directory: bool = False
-    weight: int = 0
-    """Roughly its rows; 0 if there is nothing to journal."""
-
-    def incoming(self) -> list[Incoming]:
-        return [
-            block for held in self.extents.values() for block in held.values() if isinstance(block, Incoming)
-        ]
-
-    def resolved(self) -> Changes:
-        self.changes.extents = {
-            ino: {
-                number: block.key if isinstance(block, Incoming) else block for number, block in held.items()
-            }
-            for ino, held in self.extents.items()
-        }
-        return self.changes
+_NO_LIMIT = 1 << 63
 
 
 class Catalog:
@@ -50,12 +29,20 @@ class Catalog:
         self._tree = index.tree
         self.reload()
         self.draft = Draft()
+        self._frozen: Draft | None = None
+        self._waiting: Draft | None = None
+        self._indexing: Draft | None = None
         self._drafts: tuple[Draft, ...] = (self.draft,)
-        """The newest first: the open one, and one that is being committed."""
+        """Those four, or as many as there are: the newest first."""
+        self.older_weight = 0
+        """Of all but the open draft."""
+        self.changes_made = 0
+        self.changed = threading.Event()
+        """Set by the first change to the open draft."""
 
     def reload(self) -> None:
         """Forget what was read from the index. No change may be under way."""
-        self._next_ino = self._indexed_below = int(self._index.fact("next_ino"))
+        self._next_ino = self._indexed_below = self._index.facts.next_ino
         self._inodes: dict[int, Inode] = {}
 
     def new_ino(self) -> int:
@@ -69,54 +56,64 @@ class Catalog:
             raise refusal(errno.ENOENT)
         return inode
 
-    def preload(self, inos: list[int]) -> list[Inode]:
-        """Cache some inodes with one query, and return those that this loaded."""
-        wanted = [ino for ino in inos if ino not in self._inodes]
-        for draft in self._drafts:
-            wanted = [
-                ino for ino in wanted if ino not in draft.changes.inodes and ino not in draft.changes.gone
-            ]
-        inodes = self._tree.inodes(wanted) if wanted else []
-        for inode in inodes:
-            self._cache(inode)
-        return inodes
-
     def put(self, inode: Inode) -> None:
-        self.draft.weight += inode.ino not in self.draft.changes.inodes
-        self.draft.changes.inodes[inode.ino] = inode
+        draft = self.draft
+        if inode.ino not in draft.changes.inodes:
+            self._weigh(1)
+        self.changes_made += 1
+        draft.changes.inodes[inode.ino] = inode
         self._cache(inode)
 
     def remove(self, ino: int) -> None:
         """Drop an inode with its blocks and xattrs."""
-        changes = self.draft.changes
-        for table in (self._inodes, self.draft.extents, changes.inodes, changes.cuts, changes.xattrs):
-            table.pop(ino, None)
-        changes.gone.add(ino)
-        self.draft.weight += 1
+        self._inodes.pop(ino, None)
+        self.draft.remove(ino)
+        self._weigh(1)
+
+    def note_read(self, ino: int, when: float, count: int) -> None:
+        """Remember a read for the recompressor. That goes to the index alone, with the next commit."""
+        usages = self.draft.usage
+        if not usages:
+            self.changed.set()
+        old = usages.get(ino)
+        usages[ino] = Usage(ino, when, old.since if old else when, (old.reads if old else 0) + count)
 
     def child(self, parent: int, name: bytes) -> int:
         """Return the inode number under a name, or 0."""
         for draft in self._drafts:
-            ino = draft.changes.names.get(parent, {}).get(name)
-            if ino is not None:
-                return ino
+            names = draft.changes.names.get(parent)
+            if names and name in names:
+                return names[name]
         return self._tree.child(parent, name) if parent < self._indexed_below else 0
 
     def children(self, parent: int) -> dict[bytes, int]:
-        return self._children(parent, -1)
+        found = self._tree.children(parent) if parent < self._indexed_below else {}
+        for draft in reversed(self._drafts):
+            found.update(draft.changes.names.get(parent, {}))
+        return {name: ino for name, ino in found.items() if ino}
 
     def page(self, parent: int, after: int, count: int) -> list[tuple[int, bytes, int]]:
         """Return a directory's next entries as (position, name, inode number). A name's position never changes."""
-        entries = [(name_position(name), name, ino) for name, ino in self.children(parent).items()]
-        return sorted(entry for entry in entries if entry[0] > after)[:count]
+        indexed = self._tree.entries(parent, after) if parent < self._indexed_below else iter(())
+        drafts = [draft for draft in self._drafts if parent in draft.changes.names]
+        if not drafts:
+            return list(itertools.islice(indexed, count))
+        listings = [draft.listing(parent, after) for draft in drafts]
+        added = [map(listing.__getitem__, range(start, len(listing))) for listing, start in listings]
+        candidates = heapq.merge((entry[:2] for entry in indexed), *added)
+        entries = (
+            (position, name, ino)
+            for (position, name), _ in itertools.groupby(candidates)
+            if (ino := self.child(parent, name))
+        )
+        return list(itertools.islice(entries, count))
 
     def is_empty(self, parent: int) -> bool:
-        # One more than the drafts could have removed.
-        return not self._children(parent, 1 + sum(len(d.changes.names.get(parent, ())) for d in self._drafts))
+        return not self.page(parent, 0, 1)
 
     def set_child(self, parent: int, name: bytes, ino: int) -> None:
-        self.draft.changes.names.setdefault(parent, {})[name] = ino
-        self.draft.weight += 1
+        self.draft.set_child(parent, name, ino)
+        self._weigh(1)
 
     def xattr(self, ino: int, name: bytes) -> bytes | None:
         for draft in self._drafts:
@@ -133,59 +130,112 @@ class Catalog:
 
     def set_xattr(self, ino: int, name: bytes, value: bytes | None) -> None:
         self.draft.changes.xattrs.setdefault(ino, {})[name] = value
-        self.draft.weight += 1 + len(value or b"") // 64
+        self._weigh(1 + len(value or b"") // 64)
 
-    def extents(self, ino: int, first: int, last: int) -> list[Extent]:
+    def extent(self, ino: int, number: int, journalled: bool = False) -> DraftExtent:
+        """Return what a file holds in one block or, with `journalled`, what the journal says that it holds."""
+        for draft in self._drafts[1 + bool(self._frozen) :] if journalled else self._drafts:
+            held = draft.extents.get(ino)
+            if held and number in held:
+                return held[number]
+            if number >= draft.changes.cuts.get(ino, _NO_LIMIT):
+                return HOLE
+        return (
+            self._tree.extents(ino, number, number).get(number, HOLE) if ino < self._indexed_below else HOLE
+        )
+
+    def extents(self, ino: int, first: int, last: int) -> list[DraftExtent]:
         """Return what a file holds in each of its blocks from `first` to `last`."""
+        if first == last:
+            return [self.extent(ino, first)]
         numbers = range(first, last + 1)
-        found: dict[int, Extent] = {}
+        found: dict[int, DraftExtent] = {}
         for draft in self._drafts:
             if held := draft.extents.get(ino):
                 found = {number: held[number] for number in range(first, last + 1) if number in held} | found
-            last = min(last, draft.changes.cuts.get(ino, last + 1) - 1)
+            last = min(last, draft.changes.cuts.get(ino, _NO_LIMIT) - 1)
         if ino < self._indexed_below and first <= last and len(found) < len(numbers):
-            found = self._tree.extents(ino, first, last) | found
+            found = {**self._tree.extents(ino, first, last), **found}
         return [found.get(number, HOLE) for number in numbers]
 
-    def set_extent(self, ino: int, number: int, block: Extent) -> None:
-        self.draft.extents.setdefault(ino, {})[number] = block
-        self.draft.weight += 1
+    def extents_from(
+        self, ino: int, first: int, journalled: bool = False
+    ) -> Iterator[tuple[int, DraftExtent]]:
+        """Yield a file's (block number, extent) in order, leaving out holes. Nothing may change meanwhile."""
+        drafted: dict[int, DraftExtent] = {}
+        end = _NO_LIMIT
+        for draft in self._drafts[1 + bool(self._frozen) :] if journalled else self._drafts:
+            if held := draft.extents.get(ino):
+                drafted = {
+                    number: extent for number, extent in held.items() if first <= number < end
+                } | drafted
+            end = min(end, draft.changes.cuts.get(ino, _NO_LIMIT))
+        stored = self._tree.extents_from(ino, first) if ino < self._indexed_below else iter(())
+        kept = (row for row in itertools.takewhile(lambda row: row[0] < end, stored) if row[0] not in drafted)
+        if not drafted:
+            return kept
+        new = [(number, drafted[number]) for number in sorted(drafted) if drafted[number] != HOLE]
+        return heapq.merge(kept, new, key=lambda row: row[0])
+
+    def set_extent(self, ino: int, number: int, extent: DraftExtent) -> None:
+        held = self.draft.extents.setdefault(ino, {})
+        if number not in held:
+            self._weigh(1 + len(extent.patches) // 4 if isinstance(extent, Patched) else 1)
+        held[number] = extent
 
     def cut(self, ino: int, first: int) -> None:
         """Drop a file's blocks from `first` on."""
-        cuts = self.draft.changes.cuts
-        cuts[ino] = min(first, cuts.get(ino, first))
-        if held := self.draft.extents.get(ino):
-            self.draft.extents[ino] = {number: block for number, block in held.items() if number < first}
-        self.draft.weight += 1
+        self.draft.cut(ino, first)
+        self._weigh(1)
 
-    def unindexed_blocks(self, ino: int) -> int:
-        return sum([len(draft.extents.get(ino, ())) for draft in self._drafts])
+    def unjournalled_blocks(self, ino: int) -> int:
+        count = len(self.draft.extents.get(ino, ()))
+        return count + len(self._frozen.extents.get(ino, ())) if self._frozen else count
 
-    def is_indexed(self, ino: int) -> bool:
-        return ino < self._indexed_below
+    def has_unindexed_blocks(self) -> bool:
+        return any(draft.extents for draft in self._drafts)
+
+    # A draft's way to the index.
 
     def freeze(self) -> Draft:
-        """Close the open draft for a commit. It stays visible until `thaw`."""
-        draft = self.draft
+        """Close the open draft for a commit."""
+        draft = self._frozen = self.draft
         for ino in draft.extents.keys() | draft.changes.cuts.keys():
             inode = self.inode(ino)
             self.put(inode._replace(edits=inode.edits + 1))
         draft.changes.next_ino = self._next_ino
         self.draft = Draft()
-        self._drafts = (self.draft, draft)
+        self._restack()
         return draft
 
-    def thaw(self) -> None:
-        """Let go of the frozen draft, now that the index has it."""
-        self._indexed_below = self._drafts[1].changes.next_ino
-        self._drafts = (self.draft,)
+    def journalled(self, draft: Draft) -> None:
+        """Take note that the frozen draft is in the journal."""
+        if self._waiting:
+            self._waiting.absorb(draft)
+        self._frozen, self._waiting = None, self._waiting or draft
+        self._restack()
 
-    def _children(self, parent: int, most: int) -> dict[bytes, int]:
-        found = self._tree.children(parent, most) if parent < self._indexed_below else {}
-        for draft in reversed(self._drafts):
-            found.update(draft.changes.names.get(parent, {}))
-        return {name: ino for name, ino in found.items() if ino}
+    def begin_indexing(self) -> Draft | None:
+        """Return all that waits for the index, as one draft that no longer changes."""
+        if self._indexing and self._waiting:  # the last attempt failed
+            self._indexing.absorb(self._waiting)
+        self._indexing, self._waiting = self._indexing or self._waiting, None
+        self._restack()
+        return self._indexing
+
+    def end_indexing(self) -> None:
+        if self._indexing:
+            self._indexed_below, self._indexing = self._indexing.changes.next_ino, None
+            self._restack()
+
+    def _restack(self) -> None:
+        self._drafts = tuple(filter(None, (self.draft, self._frozen, self._waiting, self._indexing)))
+        self.older_weight = sum([draft.weight for draft in self._drafts[1:]])
+
+    def _weigh(self, rows: int) -> None:
+        if not self.draft.weight:
+            self.changed.set()
+        self.draft.weight += rows
 
     def _load(self, ino: int) -> Inode | None:
         for draft in self._drafts:

@@ -1,122 +1,183 @@
-"""A commit: blocks and a journal entry are appended, the pack is synced, and only then the index learns."""
+"""A commit has two halves. `sync` makes changes durable in the packs, and `update_index` lets the index learn."""
 
 from __future__ import annotations
 
 import contextlib
-import errno
-import sqlite3
 import stat
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 from ...config import Config
-from ...errors import refusal
+from ...errors import is_full
 from ..blocks.ingest import Ingest
 from ..blocks.log import Log
-from ..format import changes as journal
+from ..format import changes as changes_format
 from ..index import Index
-from ..model import Kind, Placements, Position
-from ..upkeep.space import Space, is_full
-from .catalog import Catalog, Draft
+from ..model import Changes, Kind, Placements, Position
+from .catalog import Catalog
+from .contents import Contents
+from .draft import Draft
+from .stored import StoredBytes
+
+T = TypeVar("T")
 
 _EXPECTED_GAIN = 0.15  # of a new block's plain size, once it is recompressed
+_MOST_WITH_ENTRY = 128 << 10  # bytes of blocks that an fsync stores beside its journal entry
+
+
+class BackingDisk(Protocol):
+    """What a commit needs of the disk under the store."""
+
+    pack_size: int
+
+    def check(self) -> None:
+        """Raise OSError if the store is no longer there, or no longer ours."""
+
+    def retry(self, action: Callable[[], T], relieve: Callable[[], None] = ...) -> T:
+        """Run `action`, and run it again for as long as it finds the disk full and room can be made."""
+
+
+@dataclass(frozen=True)
+class Pending:
+    """The parts that hold changes until they are committed, and the lock that guards them."""
+
+    lock: threading.RLock
+    catalog: Catalog
+    contents: Contents
+    ingest: Ingest
+    stored: StoredBytes
 
 
 class Committer:
     def __init__(
-        self, catalog: Catalog, ingest: Ingest, log: Log, index: Index, space: Space, config: Config
+        self,
+        pending: Pending,
+        log: Log,
+        index: Index,
+        disk: BackingDisk,
+        config: Config,
+        announce: Callable[[Collection[int]], None],
     ) -> None:
-        self._catalog = catalog
-        self._ingest = ingest
+        """`announce` is told of the files whose blocks a commit has changed."""
+        self._pending = pending
+        self._catalog = pending.catalog
         self._log = log
         self._index = index
-        self._space = space
+        self._disk = disk
         self._config = config
-        self._block_size = index.identity.block_size
+        self._announce = announce
         self._seq = index.seq
-        self._one_at_a_time = threading.Lock()
+        self._syncing = threading.Lock()
+        self._indexing = threading.Lock()
         self._frozen: Draft | None = None
-        self._appended = False
-        self._frozen_at = self._indexed_at = log.end()
+        self._frozen_at = self._synced_at = self._indexed_at = log.data_end()
         self.count = 0
+        """How often the index has been updated."""
         self.progress = threading.Condition()
         """Notified as `count` grows."""
-        self.lock = threading.RLock()
-        """Guards the catalog, and whatever state `before` moves into it."""
-        self.before: Callable[[], None] = lambda: None
-        """Runs under `lock`."""
-        self.after: Callable[[Draft], None] = lambda draft: None
+        self.index_behind = threading.Event()
 
     def commit(self, always: bool = False) -> bool:
-        """Make all changes so far durable, and say whether there were any. `always` forces a journal entry."""
-        with self._one_at_a_time:
-            self._log.check()
-            if self._frozen:
-                self._finish(self._frozen)  # a full disk stopped it
-            self._frozen_at = self._log.end()
-            with self.lock:
-                self.before()
-                self._catalog.draft.weight += always
-                draft, placed = self._catalog.draft, self._log.placements
-                if not (draft.weight or draft.usage or placed.packs):
-                    return False
-                self._ingest.withdraw()
-                self._frozen = self._catalog.freeze()
-            self._finish(draft)
-            return True
+        """Do both halves, and say whether there was anything to do. `always` forces a journal entry."""
+        self.sync(always)
+        return self.update_index()
 
-    def _finish(self, draft: Draft) -> None:
-        if not self._appended:
-            self._ingest.finish(draft.incoming())
-            entry = None
-            if draft.weight:
-                entry = journal.make_note(Kind.JOURNAL, self._seq + 1, journal.encode(draft.resolved()))
-            self._log.cut(entry)
-            self._seq += bool(entry)
-            self._appended = True
-        # Sync first: the index must never be ahead of the packs.
-        self._log.sync()
-        try:
-            self._space.retry(lambda: self._update_index(draft), self._shrink_index_log)
-        except sqlite3.Error as error:
-            raise refusal(errno.ENOSPC) if is_full(error) else self._log.fail(error) from error
-        self._log.committing = Placements()
-        self._frozen, self._appended, self._indexed_at = None, False, self._frozen_at
-        with self.lock:
-            self._catalog.thaw()
-        self.after(draft)
+    def sync(self, always: bool = False, urgent: bool = False) -> None:
+        """Make all changes so far durable. If that is `urgent`, a few small blocks go beside the journal."""
+        pending = self._pending
+        with_entry = min(_MOST_WITH_ENTRY, self._disk.pack_size // 16) if urgent else -1
+        with self._syncing:
+            self.check()
+            if self._frozen:
+                self._journal(self._frozen, with_entry)  # a full disk stopped it
+            self._frozen_at = self._log.data_end()
+            with pending.lock:
+                pending.contents.submit_all()
+                draft = self._catalog.draft
+                draft.weight += always
+                if not (draft.weight or draft.usage):
+                    return
+                pending.ingest.withdraw()
+                self._frozen = self._catalog.freeze()
+            self._journal(draft, with_entry)
+
+    def update_index(self) -> bool:
+        """Give the index all that is durable, and say whether it lacked anything."""
+        with self._indexing:
+            self._log.check()
+            self.index_behind.clear()
+            synced_at = self._synced_at
+            with self._pending.lock:
+                draft = self._catalog.begin_indexing()
+            if not draft and self._log.is_indexed():
+                return False
+            placements = self._log.begin_indexing()
+            changes = draft.resolved() if draft else Changes()
+            try:
+                self._disk.retry(
+                    lambda: self._index.write(lambda: self._apply(draft or Draft(), changes, placements)),
+                    self._shrink_index_log,
+                )
+            except OSError as error:
+                raise error if is_full(error) else self._log.fail(error) from None
+            self._log.end_indexing()
+            with self._pending.lock:
+                self._catalog.end_indexing()
+            self._indexed_at = synced_at
         with self.progress:
             self.count += 1
             self.progress.notify_all()
+        return True
+
+    def check(self) -> None:
+        """Raise if the store can take no more changes."""
+        self._log.check()
+        try:
+            self._disk.check()
+        except OSError as error:
+            raise self._log.fail(error) from None
 
     def unclaimed_from(self) -> Position | None:
         """Return the place from which the index may know blocks, but not yet the files that use them."""
-        drafts = (self._catalog.draft, self._frozen)
-        return self._indexed_at if any(draft and draft.extents for draft in drafts) else None
+        return self._indexed_at if self._catalog.has_unindexed_blocks() else None
 
-    def unwritten_rows(self) -> int:
-        frozen = self._frozen
-        return self._catalog.draft.weight + (frozen.weight if frozen else 0)
+    def _journal(self, draft: Draft, with_entry: int) -> None:
+        pending = self._pending
+        changes = Changes()
+        if draft.weight:
+            pending.ingest.finish(draft.incoming(), with_entry)
+            changes = draft.resolved()
+            self._log.append_entry(changes_format.to_note(Kind.JOURNAL, self._seq + 1, changes))
+            self._seq = draft.seq = self._seq + 1
+            self._log.sync_entry()
+            self.check()  # again: what was written to a deleted store, or with no lock, is not kept
+        with pending.lock:
+            draft.extents = {ino: {**held} for ino, held in changes.extents.items()}
+            pending.stored.follow(draft)
+            self._catalog.journalled(draft)
+        self._frozen, self._synced_at = None, self._frozen_at
+        self.index_behind.set()
+        if changed := changes.extents.keys() | changes.cuts.keys():
+            self._announce(changed)
 
     def _shrink_index_log(self) -> None:
-        with contextlib.suppress(sqlite3.OperationalError):  # this needs room too
-            self._index.db.trim_log()
+        with contextlib.suppress(OSError):  # this needs room too
+            self._index.trim_log()
 
-    def _update_index(self, draft: Draft) -> None:
-        index = self._index
-        gains, incoming = dict.fromkeys(draft.usage, 0), 0
-        for ino, inode in draft.changes.inodes.items():
+    def _apply(self, draft: Draft, changes: Changes, placements: Placements) -> None:
+        index, block_size = self._index, self._index.facts.block_size
+        gains, written = dict.fromkeys(draft.usage, 0), 0
+        for ino, inode in changes.inodes.items():
             if stat.S_ISREG(inode.mode):
-                written = min(inode.size, len(draft.extents.get(ino, ())) * self._block_size)
-                gains[ino] = int(written * _EXPECTED_GAIN)
-                incoming += written
-        with index.db.transaction():
-            index.place(self._log.committing)
-            if draft.weight:
-                index.apply(self._seq, draft.changes)
-            index.hints.add_usage(draft.usage.values(), self._config.hot.within)
-            index.hints.schedule(gains, due=0)
-            if incoming:
-                index.set_facts(ingested=index.fact("ingested") + incoming)
-            if draft.moved_directory and (self._config.rules or index.fact("policy_xattrs")):
-                index.replan()
+                size = min(inode.size, len(changes.extents.get(ino, ())) * block_size)
+                gains[ino] = int(size * _EXPECTED_GAIN)
+                written += size
+        index.apply(max(draft.seq, index.seq), changes, placements)
+        usages = [usage for ino, usage in sorted(draft.usage.items()) if index.tree.inode(ino)]
+        index.hints.add_usage(usages, self._config.hot.within)
+        index.hints.schedule(gains)
+        index.set_facts(ingested=index.facts.ingested + written)
+        if draft.moved_directory and (self._config.rules or index.facts.has_pins):
+            index.hints.replan()

@@ -1,26 +1,23 @@
-"""Telling what a folder is, and getting an index that matches its packs."""
+"""Getting an index that matches a store's packs, at opening and after damage."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
-import os
-import sqlite3
 import tempfile
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...errors import CfsError
 from ...text import printable
-from .. import index as index_package
-from ..backend.folder import DRAFT, Folder, pack_name, set_aside
-from ..blocks.packs import Packs, identity_of
-from ..format.records import Identity
-from ..index import Index, file
-from ..index.audit import is_transient
-from ..index.database import Access
+from ..backend.folder import Folder, set_aside
+from ..blocks.headers import identify, read_manifest
+from ..blocks.packs import Packs
+from ..format.manifest import Manifest
+from ..format.records import FORMAT_VERSION
+from ..index import NAME, Index, file
+from ..index.database import Access, IndexDamaged
 from ..index.file import Condition
 from .recovery import Recovery, catch_up, is_current
 
@@ -31,130 +28,116 @@ log = logging.getLogger(__name__)
 class Opened:
     packs: Packs
     index: Index
+    manifest: Manifest | None
+    version: int
+    """Of the format, in the newest pack."""
     found: Condition
     """Of the store's own index, before anything was done about it."""
-    recovery: Recovery
+    was_outdated: bool = False
+    """Whether that index was an earlier release's."""
+    recovery: Recovery = field(default_factory=Recovery)
 
 
-def is_store(path: Path) -> bool:
-    try:
-        return bool(Folder(path).numbers()) or (path / index_package.NAME).exists()
-    except (FileNotFoundError, NotADirectoryError):
-        return False
+def follow(path: Path, disk: Folder, report_damage: Callable[[], object] | None) -> Opened:
+    """Open the index that a running writer keeps. `report_damage` has the writer rebuild it."""
+
+    def rebuild(_: int) -> Path:
+        assert report_damage
+        report_damage()
+        return path / NAME
+
+    index = Index(path / NAME, Access.FOLLOW, report_damage and rebuild)
+    return Opened(Packs(disk, index.identity), index, read_manifest(disk), FORMAT_VERSION, Condition.UNCLOSED)
 
 
-def is_vacant(path: Path) -> bool:
-    """Say whether a store may be made here: nothing is there but what mkfs or a stopped `init` leaves."""
-    if not path.exists():
-        return True
-    names = set(os.listdir(path)) - {"lost+found"}
-    return names <= {"packs", "config.yaml"} and (
-        not names or ("packs" in names and set(os.listdir(path / "packs")) <= {pack_name(DRAFT)})
-    )
+class Opening:
+    """With `scratch`, the store is not written: an index that needs changes is copied to a folder on that stack."""
 
-
-def require_store(path: Path) -> None:
-    name = printable(path)
-    if is_store(path):
-        return
-    if path.exists() and not path.is_dir():
-        raise CfsError(f"{name} is not a store: it is not a folder")
-    if is_vacant(path):
-        raise CfsError(f"there is no store at {name}; to make one: cfs init {name}")
-    raise CfsError(f"{name} holds files but is not a store; to copy them into one: cfs import {name} STORE")
-
-
-def identify(disk: Folder) -> Identity | None:
-    """Return the identity in the oldest and newest readable headers or, if they differ, in most."""
-
-    def identities(numbers: Iterable[int]) -> Iterator[Identity]:
-        for number in numbers:
-            with contextlib.suppress(FileNotFoundError):  # compacted by a writer that we follow
-                if found := identity_of(disk, number):
-                    yield found
-
-    numbers = disk.numbers()
-    newest, oldest = next(identities(reversed(numbers)), None), next(identities(numbers), None)
-    return oldest if oldest == newest else Counter(identities(numbers)).most_common(1)[0][0]
-
-
-def follow(path: Path, disk: Folder) -> Opened:
-    """Open the index that a running writer keeps."""
-    index = Index(path / index_package.NAME, Access.FOLLOW)
-    return Opened(Packs(disk, index.identity), index, Condition.UNCLOSED, Recovery())
-
-
-def open_index(
-    path: Path, disk: Folder, scratch: contextlib.ExitStack | None, rebuild: bool = False
-) -> Opened:
-    """Return an index that is up to date, rebuilding it if need be.
-
-    With `scratch`, the store is not written: an index that needs changes is copied to a folder on that stack.
-    """
-    identity = identify(disk)
-    own = path / index_package.NAME
-    found = file.condition(own)
-
-    def working_place() -> Path:
-        if scratch is None:
-            return own
-        return Path(scratch.enter_context(tempfile.TemporaryDirectory(prefix="cfs-"))) / own.name
-
-    if found in (Condition.CLOSED, Condition.UNCLOSED) and not rebuild:
-        try:
-            if scratch and found is Condition.CLOSED and (opened := _open_frozen(own, disk, identity)):
-                return opened
-            return _open_existing(own, working_place(), disk, identity, found)
-        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:  # SQLite quotes a damaged schema
-            if is_transient(error):
-                raise
-            found = Condition.CORRUPT
-    if not identity:
-        raise CfsError(
-            f"{printable(path)} has no readable pack and no usable index; restore it from a backup"
+    def __init__(self, path: Path, disk: Folder, scratch: contextlib.ExitStack | None) -> None:
+        self._path = path
+        self._own = path / NAME
+        self._disk = disk
+        self._scratch = scratch
+        self._manifest = manifest = read_manifest(disk)
+        header = identify(
+            disk, [n for n in disk.numbers() if not (manifest and manifest.exact) or n in manifest.packs]
         )
-    place = working_place()
-    if scratch is None:
-        if not rebuild:
+        self._identity = header.identity if header else None
+        self._version = header.version if header else FORMAT_VERSION
+        if manifest and self._identity not in (None, manifest.identity):
+            self._manifest = None  # it is another store's
+
+    def open(self, rebuild: bool = False) -> Opened:
+        """Return an index that is up to date, rebuilding it if need be."""
+        found = file.condition(self._own)
+        is_sound = found in (Condition.CLOSED, Condition.UNCLOSED)
+        is_outdated = is_sound and file.is_outdated(self._own)
+        caught_up = None
+        if is_sound and not (rebuild or is_outdated):
+            try:
+                caught_up = self._use_existing(found)
+            except IndexDamaged:
+                found = Condition.CORRUPT
+        if not (caught_up or rebuild or is_outdated or self._scratch):
             log.warning("the index is %s; rebuilding it from the packs", found.value)
-        for part in file.parts(own):
-            set_aside(path, part)
-        file.remove(own)
-    return _caught_up(Index.create(place, identity), disk, found, writable=scratch is None, unclosed=False)
+        place, recovery = caught_up or self._make_new(keep_old=not is_outdated)
+        index = Index(place, Access.FROZEN if self._scratch else Access.WRITE, self._rebuild_while_open)
+        packs = Packs(self._disk, index.identity)
+        return Opened(packs, index, self._manifest, self._version, found, is_outdated, recovery)
 
+    def _use_existing(self, found: Condition) -> tuple[Path, Recovery]:
+        if self._scratch and found is Condition.CLOSED:
+            with contextlib.closing(Index(self._own, Access.FROZEN)) as index:
+                if is_current(index, self._packs_for(index), self._manifest):
+                    return self._own, Recovery()
+        place = self._scratch_place() if self._scratch else self._own
+        if self._scratch:
+            file.copy(self._own, place.parent)
+        if found is Condition.CLOSED:
+            file.unstamp(place)
+        with contextlib.closing(Index(place, Access.WRITE)) as index:
+            return place, catch_up(index, self._packs_for(index), self._manifest, writable=not self._scratch)
 
-def _open_frozen(own: Path, disk: Folder, identity: Identity | None) -> Opened | None:
-    index = Index(own, Access.FROZEN)
-    packs = Packs(disk, index.identity)
-    listed = {pack.number for pack in index.layout.packs()}
-    if identity == index.identity and is_current(index, packs) and listed == set(disk.numbers()):
-        return Opened(packs, index, Condition.CLOSED, Recovery())
-    index.db.close()
-    return None
+    def _packs_for(self, index: Index) -> Packs:
+        if self._identity not in (None, index.identity) or not index.identity.volume:
+            raise IndexDamaged("it is another store's")
+        self._identity = index.identity
+        return Packs(self._disk, index.identity)
 
+    def _make_new(self, keep_old: bool) -> tuple[Path, Recovery]:
+        if not self._identity:
+            name = printable(self._path)
+            raise CfsError(f"{name} has no readable pack and no usable index; restore it from a backup")
+        if self._scratch:
+            place = self._scratch_place()
+        else:
+            place = self._own
+            for part in file.parts(place) if keep_old else ():
+                set_aside(self._path, part)
+            file.remove(place)
+        with contextlib.closing(Index.create(place, self._identity)) as index:
+            packs = Packs(self._disk, self._identity)
+            return place, catch_up(index, packs, self._manifest, writable=not self._scratch)
 
-def _open_existing(
-    own: Path, place: Path, disk: Folder, identity: Identity | None, found: Condition
-) -> Opened:
-    if place != own:
-        file.copy(own, place.parent)
-    if found is Condition.CLOSED:
-        file.unstamp(place)
-    index = Index(place, Access.WRITE)
-    with contextlib.ExitStack() as on_failure:
-        on_failure.callback(index.db.close)
-        if found is Condition.UNCLOSED and index.audit.structure_faults():
-            raise sqlite3.DatabaseError("its pages are damaged")
-        if identity not in (None, index.identity) or not index.identity.volume:
-            raise sqlite3.DatabaseError("it is another store's")
-        on_failure.pop_all()
-    return _caught_up(index, disk, found, writable=place == own, unclosed=found is Condition.UNCLOSED)
+    def _rebuild_while_open(self, seq: int) -> Path:
+        """Make an index beside the damaged one. Other threads may be appending to the packs meanwhile."""
+        assert self._identity
+        place = self._scratch_place() if self._scratch else self._own.with_suffix(".new")
+        file.remove(place)
+        with (
+            contextlib.closing(Folder(self._path)) as disk,
+            contextlib.closing(Index.create(place, self._identity)) as index,
+        ):
+            recovery = catch_up(index, Packs(disk, self._identity), read_manifest(disk), False, until=seq)
+            if self._scratch:
+                return place
+            if index.facts.losses:
+                raise IndexDamaged("the packs lack some metadata too; unmount, and run cfs fsck")
+            for pack in recovery.unsealed:  # the index is never ahead of the packs
+                disk.sync(pack.state.number)
+            disk.sync_names()
+        return place
 
-
-def _caught_up(index: Index, disk: Folder, found: Condition, writable: bool, unclosed: bool) -> Opened:
-    try:
-        packs = Packs(disk, index.identity)
-        return Opened(packs, index, found, catch_up(index, packs, unclosed, writable))
-    except BaseException:
-        index.db.close()
-        raise
+    def _scratch_place(self) -> Path:
+        assert self._scratch
+        return Path(self._scratch.enter_context(tempfile.TemporaryDirectory(prefix="cfs-"))) / NAME

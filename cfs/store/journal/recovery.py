@@ -5,21 +5,20 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, field
 
-from ...errors import CfsError
+from ...errors import CfsError, is_full
 from ..backend.folder import pack_name
-from ..blocks.log import place
-from ..blocks.packs import Packs, Survey, identity_of
-from ..format.records import PACK_HEADER_SIZE
+from ..blocks.headers import header_of
+from ..blocks.log import OpenPack
+from ..blocks.packs import Packs, Survey
+from ..format.manifest import Manifest
+from ..format.records import OPENING_SIZE, PACK_HEADER_SIZE, place_of
 from ..index import Index
-from ..model import Kind, Note, PackState, Placements, Position
-from ..upkeep.space import is_full
+from ..model import BlockRef, Kind, Note, PackState, Placements
 from .replay import Replay
 
 log = logging.getLogger(__name__)
 
-_RELOAD_BELOW = 1 << 20
-"""An index that was left open has no checksum, so up to this many bytes of notes (a second's work) its
-tree is read from the packs again. A larger one is trusted, and the next scrub compares the two."""
+_BLOCKS_AT_ONCE = 200_000  # their keys are random, so each batch goes through much of the index
 
 
 @dataclass
@@ -28,123 +27,185 @@ class Recovery:
     """Whether the packs held records that the index didn't know."""
     scanned: set[int] = field(default_factory=set)
     """The packs that the index didn't know as sealed."""
-    unsealed: list[PackState] = field(default_factory=list)
+    unsealed: list[OpenPack] = field(default_factory=list)
 
 
-def is_current(index: Index, packs: Packs) -> bool:
-    return {pack.number for pack in index.layout.packs() if pack.sealed} >= set(packs.disk.numbers())
+def pack_numbers(packs: Packs, manifest: Manifest | None) -> list[int]:
+    """Return the packs on the disk that belong to the store."""
+    numbers = packs.disk.numbers()
+    return (
+        [number for number in numbers if number in manifest.packs] if manifest and manifest.exact else numbers
+    )
 
 
-def catch_up(index: Index, packs: Packs, unclosed: bool, writable: bool) -> Recovery:
-    """Give the index every record that it lacks. If `writable`, also finish what a crash left in the packs."""
-    with index.db.transaction():
-        scan = _Scan(index, packs, writable)
-        scan.run()
-        recovery = scan.recovery
-        vanished = {pack.number for pack in index.layout.packs()} - set(packs.disk.numbers())
+def is_current(index: Index, packs: Packs, manifest: Manifest | None) -> bool:
+    known = index.layout.packs()
+    return (
+        all(pack.sealed for pack in known)
+        and [pack.number for pack in known] == pack_numbers(packs, manifest)
+        and (not manifest or manifest.packs.keys() <= {pack.number for pack in known})
+    )
+
+
+def catch_up(
+    index: Index, packs: Packs, manifest: Manifest | None, writable: bool, until: int = 0
+) -> Recovery:
+    """Give the index every record that it lacks. If `writable`, also finish what a crash left in the packs.
+
+    With `until`, a writer has the packs open, and the tree is to be as of that journal entry.
+    """
+
+    def change() -> Recovery:
+        scan = _Scan(index, packs, manifest, writable)
+        present = scan.run()
+        listed = manifest.packs.keys() if manifest else set()
+        vanished = ({pack.number for pack in index.layout.packs()} | listed) - present
         for number in vanished:
             index.layout.mark_vanished(number)
-        if not (recovery.behind or unclosed or not index.seq):
-            return recovery
-
-        replay = Replay(index, packs)
-        anew = unclosed and replay.length() < _RELOAD_BELOW and replay.is_whole()
-        losses = replay.run(anew)
-        if anew:
-            index.audit.recount()
+        seq = index.seq
+        losses = Replay(index, packs, manifest.seq if manifest else 0, until).run()
         for loss in losses:
             log.error("%s", loss)
-        if losses:
-            index.set_facts(losses="\n".join(filter(None, [index.fact("losses", ""), *losses])))
-        # Compaction deleted these, and the crash came before the index heard of it.
         for pack in index.layout.packs():
-            if pack.number in vanished and not pack.live:
+            if pack.number not in vanished:
+                continue
+            if pack.number in listed or pack.live:
+                log.error("%s is missing; put it back, or run cfs fsck", pack_name(pack.number))
+            else:  # compaction deleted it, and the crash came before the index heard of that
                 index.layout.drop_pack(pack.number)
-        index.set_facts(dictionaries=max(index.fact("dictionaries"), scan.highest_dictionary))
-        index.replan()
-        return recovery
+        if scan.recovery.behind or index.seq != seq:
+            index.set_facts(
+                highest_dictionary=max(index.facts.highest_dictionary, scan.highest_dictionary),
+                losses="\n".join(filter(None, [index.facts.losses, *losses])),
+            )
+            index.hints.replan()
+        return scan.recovery
+
+    return index.write(change)
 
 
 class _Scan:
-    """Reads the packs that the index doesn't know to their end.
+    """Reads the packs that the index doesn't know to their end: by their tables if they have been sealed.
 
-    A commit is one sync, so a power cut can keep its journal entry and lose its blocks. The next entry
-    is written only after that sync, so only the very last can be torn, and a gap before it shows that.
+    An entry and the blocks beside it share one sync, so a power cut can keep the entry and lose the blocks.
+    The next entry is written only after that sync, so only the very last can be torn, and a gap before it
+    shows that.
     """
 
-    def __init__(self, index: Index, packs: Packs, writable: bool) -> None:
+    def __init__(self, index: Index, packs: Packs, manifest: Manifest | None, writable: bool) -> None:
         self._index = index
         self._packs = packs
         self._disk = packs.disk
+        self._manifest = manifest
         self._writable = writable
         self._seq = index.seq
+        self._highest_pack = index.facts.highest_pack
         self._torn: Note | None = None
+        self._placements = Placements()
         self.recovery = Recovery()
         self.highest_dictionary = 0
         """Dead records count too: they may be shared again, and must not meet another dictionary then."""
 
-    def run(self) -> None:
+    def run(self) -> set[int]:
+        """Return the numbers of the packs that are there."""
         known = {pack.number: pack for pack in self._index.layout.packs()}
-        known_end = self._index.end
-        numbers = [n for n in self._disk.numbers() if n not in known or not known[n].sealed]
-        for number in numbers:
-            if identity_of(self._disk, number) not in (None, self._packs.identity):
-                raise CfsError(
-                    f"{pack_name(number)} belongs to another store; move it out of this one's packs"
-                )
+        present = set(pack_numbers(self._packs, self._manifest))
+        numbers = sorted(number for number in present if number not in known or not known[number].sealed)
         self.recovery.scanned.update(numbers)
         if self._writable and numbers:
             self._disk.sync_names()
         for number in numbers:
-            if self._writable:
-                # A killed process leaves writes that only the page cache has, and a failed sync, ones that are lost.
-                self._disk.sync(number)
-                self._disk.evict(number)
-            survey = self._packs.survey(number)
-            placements = self._read(
-                number, survey, known[number].size if number in known else PACK_HEADER_SIZE
-            )
-            if number >= known_end.pack:
-                placements.end = Position(number, placements.packs[number].size)
-            # An earlier pack that the index doesn't list was put back by hand, so it only fills in for lost blocks.
-            self._index.place(placements, keep_known=number < known_end.pack)
-            self._finish(number, survey)
+            try:
+                self._take_in(number, known.get(number))
+            except FileNotFoundError:  # the writer has just compacted it
+                present.remove(number)
+        self._flush()
         if self._torn:
-            self._index.layout.drop_notes([self._torn])
-            if self._writable:
-                self._disk.write(self._torn.pack, self._torn.offset, [bytes(2)])
-                self._disk.sync(self._torn.pack)
+            self._void(self._torn)
+        return present
 
-    def _read(self, number: int, survey: Survey, start: int) -> Placements:
-        placements = Placements(packs={number: PackState(number, survey.size, sealed=bool(survey.seal))})
-        gap = False
+    def _take_in(self, number: int, known: PackState | None) -> None:
+        header = header_of(self._disk, number)
+        if header and header.identity != self._packs.identity:
+            raise CfsError(f"{pack_name(number)} belongs to another store; move it out of this one's packs")
+        start = known.size if known else PACK_HEADER_SIZE
+        listed = self._manifest.packs.get(number) if self._manifest else None
+        # A seal that the manifest doesn't vouch for may be half written.
+        listing = self._packs.listing(number) if listed and listed.digest else None
+        if listing:
+            state, places = listing.state, [place for place in listing.places if place.offset >= start]
+            for place in places:
+                self._follow(place, may_be_torn=False)
+        else:
+            state, places = self._read(number, start)
+        self.recovery.behind |= bool(places)
+        # An earlier pack that the index had given up was put back by hand, so it only fills in for lost blocks.
+        is_back = number < self._highest_pack and start == PACK_HEADER_SIZE
+        if is_back:
+            self._flush()
+        self._placements.packs[number] = state
+        for place in places:
+            self._placements.add(place)
+        if is_back or len(self._placements.blocks) > _BLOCKS_AT_ONCE:
+            self._flush(keep_known=is_back)
+
+    def _read(self, number: int, start: int) -> tuple[PackState, list[BlockRef | Note]]:
+        if self._writable:
+            # A killed process leaves writes that only the page cache has, and a failed sync, ones that are lost.
+            self._disk.sync(number)
+            self._disk.evict(number)
+        survey = self._packs.survey(number)
+        end = max(start, OPENING_SIZE if survey.framing.version > 1 else PACK_HEADER_SIZE)
+        places, gap = [], False
         for offset, record in survey.records(start):
-            self.recovery.behind = True
-            gap |= offset != start
-            start = offset + record.length
-            place(placements, record, number, offset)
-            named = placements.notes[-1].number if record.kind == Kind.DICTIONARY else record.dictionary
-            self.highest_dictionary = max(self.highest_dictionary, named)
-            note = placements.notes[-1] if record.kind in (Kind.JOURNAL, Kind.CHECKPOINT) else None
-            if note and note.number >= self._seq:
-                # A copy of an entry, or a checkpoint that follows it, was written after its sync too.
-                is_next = note.kind == Kind.JOURNAL and note.number == self._seq + 1
-                self._torn = note if is_next and gap and not survey.seal else None
-                gap &= note.number == self._seq
-                self._seq = note.number
-        return placements
-
-    def _finish(self, number: int, survey: Survey) -> None:
+            gap |= offset != end
+            end = offset + record.length
+            places.append(place_of(record, number, offset))
+            if self._follow(places[-1], may_be_torn=gap and not survey.seal):
+                gap = False
         if not survey.seal:
-            self.recovery.unsealed.append(PackState(number, survey.size, sealed=False))
-        if not self._writable:
-            return
+            self.recovery.unsealed.append(
+                OpenPack(survey.framing, survey.state(), survey.places(), has_moved=True)
+            )
+        if self._writable:
+            self._finish(survey)
+        return survey.state(), places
+
+    def _follow(self, place: BlockRef | Note, may_be_torn: bool) -> bool:
+        """Take note of a record, and say whether it shows a later commit than any so far."""
+        if isinstance(place, BlockRef) or place.kind == Kind.DICTIONARY:
+            named = place.dictionary if isinstance(place, BlockRef) else place.number
+            self.highest_dictionary = max(self.highest_dictionary, named)
+            return False
+        if place.number < self._seq:
+            return False
+        # A copy of an entry, or a checkpoint that follows it, was written after its sync too.
+        is_next = place.kind == Kind.JOURNAL and place.number == self._seq + 1
+        is_vouched_for = bool(self._manifest and place.number <= self._manifest.seq)
+        self._torn = place if is_next and may_be_torn and not is_vouched_for else None
+        self._seq, is_later = place.number, place.number > self._seq
+        return is_later
+
+    def _flush(self, keep_known: bool = False) -> None:
+        self._index.layout.apply(self._placements, {}, keep_known)
+        self._placements = Placements()
+
+    def _void(self, entry: Note) -> None:
+        self._index.layout.drop_notes([entry])
+        for pack in self.recovery.unsealed:
+            pack.places = [place for place in pack.places if place != entry]
+        if self._writable:
+            self._disk.write(entry.pack, entry.offset, [bytes(2)])
+            self._disk.sync(entry.pack)
+
+    def _finish(self, survey: Survey) -> None:
+        frames = survey.framing
         try:
-            if not survey.seal and not survey.raw.startswith(survey.framing.header):
-                self._disk.write(number, 0, [survey.framing.header])
+            if not survey.seal and not survey.raw.startswith(frames.header):
+                self._disk.write(frames.number, 0, [frames.header])
             elif (restored := survey.restored()) and restored != survey.raw:
-                log.warning("%s was damaged or half sealed, and is whole again", pack_name(number))
-                self._disk.replace(number, [restored])
+                log.warning("%s was damaged or half sealed, and is whole again", pack_name(frames.number))
+                self._disk.replace(frames.number, [restored])
         except OSError as error:
             if not is_full(error):
                 raise

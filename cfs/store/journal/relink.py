@@ -7,9 +7,10 @@ import stat
 import time
 
 from ...text import printable
-from ..index import Index
+from ..index import Index, audit
 from ..index.paths import Paths
-from ..model import INCOMPLETE, ROOT, BlockRef, Changes, Inode
+from ..index.schema import BlockRow
+from ..model import INCOMPLETE, ROOT, Changes, Inode, Kind
 
 LOST_AND_FOUND = b"lost+found"
 
@@ -20,7 +21,8 @@ def relink(index: Index, fragments: bool = False) -> list[str]:
     With `fragments`, blocks that no file uses become files too. This changes the index alone, so it
     marks it as needing a checkpoint.
     """
-    with index.db.transaction():
+
+    def change() -> list[str]:
         mender = _Mender(index)
         mender.invent_missing_inodes()
         mender.drop_bad_names()
@@ -31,23 +33,25 @@ def relink(index: Index, fragments: bool = False) -> list[str]:
         index.set_facts(mended_at=index.seq)
         return mender.report
 
+    return index.write(change)
+
 
 class _Mender:
     def __init__(self, index: Index) -> None:
         self._index = index
         self._tree = index.tree
-        self._audit = index.audit
         self._block_size = index.identity.block_size
-        self._next_ino = max(index.fact("next_ino"), index.audit.highest_ino() + 1, ROOT + 1)
+        self._next_ino = max(index.facts.next_ino, audit.highest_ino(index.tree) + 1, ROOT + 1)
         self.report: list[str] = []
 
     def invent_missing_inodes(self) -> None:
-        made = {ino: self._new(ino, stat.S_IFDIR | 0o700) for ino in self._audit.missing_directories()}
+        missing = audit.name_faults(self._tree).missing_directories
+        made = {ino: self._new(ino, stat.S_IFDIR | 0o700) for ino in missing}
         if not self._tree.inode(ROOT):
             made[ROOT] = self._new(ROOT, stat.S_IFDIR | 0o755)
-        for ino, last, size in self._audit.missing_files():
+        for ino, size in audit.extent_faults(self._index).missing_files.items():
             inode = self._new(ino, stat.S_IFREG | 0o600 | INCOMPLETE)
-            made[ino] = inode._replace(size=last * self._block_size + (size or self._block_size))
+            made[ino] = inode._replace(size=size)
         for parent, _, ino in self._tree.names_of(list(made)):
             made[ino] = made[ino]._replace(parent=parent)
         self._apply(Changes(inodes=made))
@@ -55,17 +59,17 @@ class _Mender:
             self.report.append(f"{len(made)} files or folders have lost their owners, modes and times")
 
     def drop_bad_names(self) -> None:
-        changes, paths = Changes(), Paths(self._index)
-        for parent, name, _ in self._audit.dangling_names():
+        changes, paths, faults = Changes(), Paths(self._tree), audit.name_faults(self._tree)
+        for parent, name, _ in faults.dangling:
             self.report.append(f"{printable(os.path.join(paths.of(parent), name))} is lost")
             changes.names.setdefault(parent, {})[name] = 0
-        for parent, name, _ in self._audit.misplaced_directories():
+        for parent, name, _ in faults.misplaced:
             changes.names.setdefault(parent, {})[name] = 0
         self._apply(changes)
 
     def adopt_orphans(self) -> None:
         """Those that have no name go first; what is still out of reach after them is a loop of folders."""
-        while unreachable := self._audit.unreachable():
+        while unreachable := audit.name_faults(self._tree).unreachable:
             names = self._tree.names_of(unreachable)
             adopted = sorted(set(unreachable) - {ino for _, _, ino in names})
             changes, home = Changes(), self._lost_and_found()
@@ -80,32 +84,36 @@ class _Mender:
 
     def adopt_blocks(self) -> None:
         """They may be all that is left of a file, and compaction would destroy them. A short one ends a run."""
-        runs: list[list[BlockRef]] = []
-        for ref in self._index.layout.unused_blocks():
+        layout = self._index.layout
+        dictionaries = {0, *(note.number for note in layout.notes(Kind.DICTIONARY))}
+        unused = [row for row in layout.all_blocks() if not row.uses and row.dictionary in dictionaries]
+        roles = {pack.number: pack.role for pack in layout.packs()}
+        runs: list[list[BlockRow]] = []
+        for ref in sorted(unused, key=lambda row: (roles.get(row.pack, 0), row.pack, row.offset)):
             if not runs or runs[-1][-1].size < self._block_size:
                 runs.append([])
             runs[-1].append(ref)
         if not runs:
             return
         home = self._lost_and_found()
-        changes, extents = Changes(), {}
+        changes = Changes()
         for run in runs:
             ino, self._next_ino = self._next_ino, self._next_ino + 1
             inode = self._new(ino, stat.S_IFREG | 0o600)
             changes.inodes[ino] = inode._replace(size=sum(ref.size for ref in run), parent=home)
             changes.names.setdefault(home, {})[self._free_name(home, b"fragment-%d" % ino)] = ino
-            extents[ino] = {number: ref.key for number, ref in enumerate(run)}
-        changes.extents = extents
+            changes.extents[ino] = {number: ref.key for number, ref in enumerate(run)}
         self._apply(changes)
         self.report.append(f"{len(runs)} fragments of lost or deleted files are now in lost+found")
 
     def correct_counts(self) -> None:
         changes = Changes()
-        for ino in self._audit.oversized(self._block_size):
+        for ino in audit.extent_faults(self._index).oversized:
             changes.cuts[ino] = self._inode(ino).size // self._block_size
             changes.inodes[ino] = self._inode(ino)._replace(mode=self._inode(ino).mode | INCOMPLETE)
         self._apply(changes)
-        counted = {ino: self._inode(ino)._replace(nlink=links) for ino, _, links in self._audit.wrong_links()}
+        wrong = audit.name_faults(self._tree).wrong_links
+        counted = {ino: self._inode(ino)._replace(nlink=links) for ino, links in wrong.items()}
         self._apply(Changes(inodes=counted))
 
     def _free_name(self, parent: int, name: bytes) -> bytes:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import errno
+import functools
 import logging
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from ...errors import refusal
 from ..backend.folder import pack_name
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
 from ..blocks.packs import Packs
-from ..format.records import PACK_HEADER_SIZE, block_key
+from ..format.records import block_key
 from ..index import Index
 from ..journal.commit import Committer
-from ..model import NOWHERE, Effort, Kind, Position
+from ..model import NOWHERE, BlockRef, Effort, Kind, Position, Role
+from .manifest import ManifestKeeper
 from .metadata import Metadata
 
 log = logging.getLogger(__name__)
@@ -21,22 +25,22 @@ log = logging.getLogger(__name__)
 
 class Occupancy(NamedTuple):
     pack: int
+    role: int
     live: int
     dead: int
 
 
 def occupancy(index: Index, unclaimed: Position | None = None) -> list[Occupancy]:
-    """What lies past `unclaimed` is taken to be live."""
-    note_bytes = index.layout.note_bytes()
+    """In the data packs, what lies past `unclaimed` is taken to be live."""
     found = []
     for pack in index.layout.packs():
-        live = pack.live + note_bytes.get(pack.number, 0)
-        dead = max(0, pack.size - PACK_HEADER_SIZE - live)
-        if unclaimed and pack.number >= unclaimed.pack:
+        live = pack.live + pack.notes
+        dead = max(0, pack.size - pack.overhead - live)
+        if unclaimed and pack.number >= unclaimed.pack and pack.role == Role.DATA:
             start = unclaimed.offset if pack.number == unclaimed.pack else 0
             young = min(dead, max(0, pack.size - start))
             live, dead = live + young, dead - young
-        found.append(Occupancy(pack.number, live, dead))
+        found.append(Occupancy(pack.number, pack.role, live, dead))
     return found
 
 
@@ -44,33 +48,31 @@ class Compactor:
     """Calls must not overlap: `Upkeep` makes them under its lock."""
 
     def __init__(
-        self, packs: Packs, index: Index, log: Log, blocks: Blocks, committer: Committer, metadata: Metadata
+        self,
+        packs: Packs,
+        index: Index,
+        log: Log,
+        blocks: Blocks,
+        committer: Committer,
+        metadata: Metadata,
+        manifest: ManifestKeeper,
     ) -> None:
         self._packs = packs
         self._index = index
         self._log = log
         self._blocks = blocks
-        self._commit = committer.commit
-        self._unclaimed_from = committer.unclaimed_from
+        self._committer = committer
         self._metadata = metadata
+        self._manifest = manifest
         self._damaged: set[int] = set()
 
     def rounds(self, effort: Effort, pack_size: int) -> Iterator[list[int]]:
         """Yield the packs to compact, the emptiest first, in groups whose live records fit one new pack."""
-        packs = occupancy(self._index, self._unclaimed_from())
-        packs = [pack for pack in packs if pack.pack not in self._damaged]
-        chosen = {
-            pack
-            for pack in packs
-            if pack.dead >= max(effort.dead_bytes, effort.dead_share * (pack.live + pack.dead))
-            or (not pack.live and pack.pack != self._log.current)
-        }
-        tiny = {pack for pack in packs if pack.live + pack.dead < pack_size // 64}
-        if len(tiny) >= effort.tiny_packs:
-            chosen |= tiny
         group: list[int] = []
         live = 0
-        for pack in sorted(chosen, key=lambda pack: (pack.live / (pack.live + pack.dead + 1), pack.pack)):
+        for pack in sorted(
+            self._choose(effort, pack_size), key=lambda p: (p.live / (p.live + p.dead + 1), p.pack)
+        ):
             # Empty packs go alone and first: on a full disk, their room is what the others need.
             if group and (live + pack.live > pack_size or (pack.live and not live)):
                 yield group
@@ -87,22 +89,22 @@ class Compactor:
         read counts as lost, and the pack is set aside.
         """
         with self._log.lock:
-            if self._log.current in numbers:
-                self._log.roll()
+            for role in (Role.DATA, Role.METADATA):
+                if self._log.current(role) in numbers:
+                    self._log.roll(role)
         self._blocks.retiring.update(numbers)
         try:
-            self._commit()  # a block that a file took up just now shows as live after this
-            live = {pack.pack for pack in occupancy(self._index) if pack.live}
+            self._committer.commit()  # a block that a file took up just now shows as live after this
+            live = self._with_live_blocks()
             # A pack that looks empty may be where lost blocks once were.
             lost = live - set(self._packs.disk.numbers())
-            if self._index.layout.has_lost_blocks():
+            if self._index.facts.lost_blocks:
                 lost.add(NOWHERE)
             whole = {
                 n for n in numbers if (n not in live and not lost) or self._copy_blocks(n, lost, salvage)
             }
-            self._commit()
-            left = {pack.number for pack in self._index.layout.packs() if pack.live}
-            leaving = set(numbers) if salvage else whole - left
+            self._committer.commit()
+            leaving = set(numbers) if salvage else whole - self._with_live_blocks()
             for number in set(numbers) - leaving:
                 log.warning(
                     "%s is damaged, so it was not compacted; run cfs fsck --repair", pack_name(number)
@@ -113,6 +115,26 @@ class Compactor:
                 self._remove(leaving, salvage)
         finally:
             self._blocks.retiring.difference_update(numbers)
+
+    def _choose(self, effort: Effort, pack_size: int) -> set[Occupancy]:
+        current = (self._log.current(Role.DATA), self._log.current(Role.METADATA))
+        packs = occupancy(self._index, self._committer.unclaimed_from())
+        packs = [pack for pack in packs if pack.pack not in self._damaged]
+        chosen = {
+            pack
+            for pack in packs
+            if pack.dead >= max(effort.dead_bytes, effort.dead_share * (pack.live + pack.dead))
+            or (not pack.live and pack.pack not in current)
+        }
+        for role in Role:
+            tiny = {pack for pack in packs if pack.role == role and pack.live + pack.dead < pack_size // 64}
+            if len(tiny) >= effort.tiny_packs:
+                chosen |= tiny
+        # A missing pack is for fsck to report, and for the user to put back.
+        return {pack for pack in chosen if self._packs.disk.exists(pack.pack)}
+
+    def _with_live_blocks(self) -> set[int]:
+        return {pack.number for pack in self._index.layout.packs() if pack.live}
 
     def _copy_blocks(self, number: int, lost: set[int], salvage: bool) -> bool:
         """Copy a pack's live blocks to the current pack, and say whether the pack could be read whole.
@@ -125,26 +147,33 @@ class Compactor:
             return False
         if survey.lost and not salvage:
             return False
-        end = PACK_HEADER_SIZE
         for offset, record in survey.records():
-            end += record.length
             if record.kind == Kind.BLOCK:
                 ref = self._index.layout.live_block(block_key(record.tag, record.probe))
                 if ref and (ref.pack in lost or (ref.pack, ref.offset) == (number, offset)):
                     self._blocks.replace(ref, record, ref.written)
-        accounted_for = end == survey.size
-        return accounted_for or not lost
+        return not (lost and survey.has_gaps())
 
     def _remove(self, numbers: set[int], salvage: bool) -> None:
         disk = self._packs.disk
-        on_disk = set(disk.numbers())
-        for number in sorted(numbers):
+        keys = {number: None if salvage else self._keys_in(number) for number in numbers}
+        for number in numbers:
             self._log.abandon(number)
-            if salvage and number in on_disk:
+        # Data that had parity must not be without it, even for a moment.
+        if not self._log.seal_moved():
+            raise refusal(errno.ENOSPC)
+        self._committer.update_index()
+        self._manifest.update(leaving=numbers)
+        for number in sorted(numbers):
+            if salvage and disk.exists(number):
                 disk.set_aside(number)
             else:
                 disk.delete(number)
         disk.sync_names()
-        self._commit()  # a seal that was waiting to be recorded must not bring a row back
-        for number in numbers:
-            self._index.layout.drop_pack(number)
+        for number in sorted(numbers):
+            self._index.write(functools.partial(self._index.layout.drop_pack, number, keys[number]))
+
+    def _keys_in(self, number: int) -> list[int]:
+        listing = self._packs.listing(number)
+        places = listing.places if listing else self._packs.survey(number).places()
+        return [place.key for place in places if isinstance(place, BlockRef)]

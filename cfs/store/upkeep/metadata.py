@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import logging
 import time
 from collections.abc import Set
@@ -11,11 +13,11 @@ from ..blocks import notes
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
 from ..blocks.packs import Packs
-from ..format import changes as journal
+from ..format import changes, frames
 from ..format.records import MAX_DICTIONARY_ID
 from ..index import Index
 from ..journal.commit import Committer
-from ..model import Changes, Kind, Note
+from ..model import Changes, Kind, Note, Role
 
 log = logging.getLogger(__name__)
 
@@ -35,33 +37,43 @@ class Metadata:
         self._blocks = blocks
         self._commit = committer.commit
         self._fresh: dict[int, float] = {}
+        self._not_due_below = 0
 
-    def checkpoint_is_due(self, eager: bool = False) -> bool:
-        """It is when the journal has outgrown the last one, or the packs no longer tell the whole story."""
-        with self._index.db.snapshot():
-            base = self._base()
-            count, length = self._layout.journal_after(base.seq)
-            if count != self._index.seq - base.seq or self._index.fact("mended_at", -1) >= base.seq:
-                return True
-        return length > (
-            max(base.length // 8, _TRIVIAL_JOURNAL) if eager else max(base.length, _SHORT_JOURNAL)
-        )
+    def checkpoint_is_due(self, eager: bool = False, hurried: bool = False) -> bool:
+        """It is when the journal has outgrown the last one, or the packs no longer tell the whole story.
+
+        A `hurried` caller is spared the look at every note, until they have grown enough to matter.
+        """
+        held = sum(pack.notes for pack in self._layout.packs())
+        if hurried and held < self._not_due_below:
+            return False
+        seq, base = self._index.seq, self._base()
+        entries = {
+            note.number: note.length
+            for note in self._layout.notes(Kind.JOURNAL)
+            if base.seq < note.number <= seq
+        }
+        if len(entries) != seq - base.seq or self._index.facts.mended_at >= base.seq:
+            return True
+        limit = max(base.length // 8, _TRIVIAL_JOURNAL) if eager else max(base.length, _SHORT_JOURNAL)
+        self._not_due_below = held + limit - sum(entries.values())
+        return sum(entries.values()) > limit
 
     def checkpoint(self) -> None:
         """Write all metadata, while commits go on."""
         self._commit(always=True)  # so that no two checkpoints have the same number
-        with self._index.db.snapshot():
-            seq, next_ino = self._index.seq, self._index.fact("next_ino")
-            parts = self._index.tree.dump()
-            part, number = next(parts, None), 0
-            while part:
+        with contextlib.closing(self._index.copy()) as index:
+            parts = index.tree.dump()
+            part: Changes | None = next(parts, Changes())
+            for number in itertools.count():
+                if not part:
+                    break
                 following = next(parts, None)
-                part.next_ino = next_ino
-                content, dense = journal.encode(part), not _is_mostly_keys(part)
-                self._log.append(
-                    journal.make_note(Kind.CHECKPOINT, seq, content, number, not following, dense)
-                )
-                part, number = following, number + 1
+                part.next_ino = index.facts.next_ino
+                dense = not _is_mostly_keys(part)
+                note = changes.to_note(Kind.CHECKPOINT, index.seq, part, number, not following, dense)
+                self._log.append(Role.METADATA, [note], is_move=True)
+                part = following
         self._commit()
 
     def protect(self, leaving: Set[int] = frozenset(), fully: bool = False) -> None:
@@ -78,7 +90,9 @@ class Metadata:
             needed = [copies for copies in held if _is_needed(copies[0], base.seq)]
             short = [copies for copies in needed if len({note.pack for note in copies} - leaving) < 2]
             if len(needed) < len(held) and not any(copies[0].kind == Kind.CHECKPOINT for copies in short):
-                self._retire(base.seq, held)
+                self._drop(
+                    [note for copies in held if not _is_needed(copies[0], base.seq) for note in copies]
+                )
                 continue
             superseded = any(
                 note.pack in leaving
@@ -90,23 +104,26 @@ class Metadata:
             short = [
                 copies for copies in short if copies[0].kind != Kind.JOURNAL or copies[0].number <= newest
             ]
-            movable = [copies for copies in short if all(note.pack != self._log.current for note in copies)]
+            current = self._log.current(Role.METADATA)
+            movable = [copies for copies in short if all(note.pack != current for note in copies)]
             if movable:
                 self._copy(movable)
             elif short and (
                 fully or superseded or any(n.pack in leaving for copies in short for n in copies)
             ):
-                self._log.roll()
+                self._log.roll(Role.METADATA)
             else:
                 return
 
     def add_dictionary(self, content: bytes) -> int:
-        number = int(self._index.fact("dictionaries")) + 1
+        number = self._index.facts.highest_dictionary + 1
         if number > MAX_DICTIONARY_ID:
             raise CfsError(f"a store can train at most {MAX_DICTIONARY_ID} dictionaries in its life")
-        self._index.set_facts(dictionaries=number)
+        self._index.set_facts(highest_dictionary=number)
         self._fresh[number] = time.monotonic()
-        self._log.append(journal.make_note(Kind.DICTIONARY, number, content, dense=True))
+        self._log.append(
+            Role.METADATA, [frames.make_note(Kind.DICTIONARY, number, content, dense=True)], is_move=True
+        )
         self._commit()
         return number
 
@@ -125,7 +142,7 @@ class Metadata:
         try:
             self._commit()  # a block that took one up just now shows after this
             for number in unused & self._unused_dictionaries():
-                self._layout.drop_notes(self._layout.notes(Kind.DICTIONARY, number))
+                self._drop(self._layout.notes(Kind.DICTIONARY, number))
         finally:
             self._blocks.dictionaries.retiring -= unused
 
@@ -137,27 +154,25 @@ class Metadata:
     def _base(self) -> notes.Checkpoint:
         return notes.newest_complete(self._layout.notes(Kind.CHECKPOINT))
 
-    def _retire(self, base: int, held: list[list[Note]]) -> None:
-        self._layout.drop_notes_before(base)
-        unfinished = [n for copies in held for n in copies if n.kind == Kind.CHECKPOINT and n.number > base]
-        self._layout.drop_notes(unfinished)
+    def _drop(self, dropped: list[Note]) -> None:
+        self._index.write(lambda: self._layout.drop_notes(dropped))
+        self._not_due_below = 0
 
     def _copy(self, short: list[list[Note]]) -> None:
         for copies in short:
             try:
-                self._log.append(notes.read(self._packs, copies))
+                self._log.append(Role.METADATA, [notes.read(self._packs, copies)], is_move=True)
             except Damaged:
                 log.error("both copies of a metadata record are damaged; run cfs fsck")
-                self._layout.drop_notes(copies)
+                self._drop(copies)
         self._commit()
         if self.checkpoint_is_due():
             self.checkpoint()
 
 
 def _is_mostly_keys(part: Changes) -> bool:
-    """Keys are random: a model gains nothing on them, and is at its slowest."""
-    others = len(part.inodes) + sum(map(len, part.names.values())) + sum(map(len, part.xattrs.values()))
-    return sum(map(len, part.extents.values())) > 4 * others
+    """Large files' keys are random: a model gains nothing on them, and is at its slowest. Small files repeat."""
+    return sum(map(len, part.extents.values())) > 4 * len(part.extents) > 0
 
 
 def _is_needed(note: Note, base: int) -> bool:

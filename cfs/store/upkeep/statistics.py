@@ -7,16 +7,14 @@ from pathlib import Path
 
 from ... import codecs
 from ...machine import disk_usage
-from ..format.records import HEADER_SIZE, Identity
 from ..index import NAME, Index
-from ..model import CodecShare, Kind, Statistics
+from ..model import RECORD_HEADER_SIZE, CodecShare, Kind, Statistics
 from .compaction import occupancy
 
 
-def gather(path: Path, identity: Identity, index: Index) -> Statistics:
-    with index.db.snapshot():
-        totals, tallies, packs = index.audit.totals(), index.layout.tallies(), index.layout.packs()
-        notes, dead = index.layout.notes(), sum(pack.dead for pack in occupancy(index))
+def gather(path: Path, version: int, index: Index) -> Statistics:
+    facts, tallies, packs = index.facts, index.layout.tallies(), index.layout.packs()
+    notes, dead = index.layout.notes(), sum(pack.dead for pack in occupancy(index))
     shares = {}
     for codec in sorted({tally.codec for tally in tallies}):
         own = [tally[2:] for tally in tallies if tally.codec == codec]
@@ -25,11 +23,11 @@ def gather(path: Path, identity: Identity, index: Index) -> Statistics:
     for note in notes:
         note_bytes[note.kind] += note.length
     records = sum(tally.length for tally in tallies)
-    headers = HEADER_SIZE * sum(tally.blocks for tally in tallies)
+    headers = RECORD_HEADER_SIZE * sum(tally.blocks for tally in tallies)
     stored = disk_usage(path)
     space = {
         "data": records - headers,
-        "headers": headers,
+        "headers": headers + sum(pack.overhead for pack in packs),
         "journal": note_bytes[Kind.JOURNAL],
         "checkpoints": note_bytes[Kind.CHECKPOINT],
         "index": sum(disk_usage(file) for file in path.glob(f"{NAME}*")),
@@ -40,18 +38,18 @@ def gather(path: Path, identity: Identity, index: Index) -> Statistics:
     space["other"] = max(0, stored - sum(space.values()))
     metadata = sum(space[part] for part in ("headers", "journal", "checkpoints", "index"))
     return Statistics(
-        format_version=identity.version,
-        block_size=identity.block_size,
-        files=totals.files,
-        directories=totals.directories,
-        logical_bytes=totals.logical_bytes,
+        format_version=version,
+        block_size=facts.block_size,
+        files=facts.files,
+        directories=facts.directories,
+        logical_bytes=facts.logical_bytes,
         stored_bytes=stored,
-        ratio=round(totals.logical_bytes / stored, 3) if stored else 0.0,
+        ratio=round(facts.logical_bytes / stored, 3) if stored else 0.0,
         codecs=shares,
-        shared_bytes=totals.referenced_bytes - records,
+        shared_bytes=facts.referenced_bytes - records,
         reclaimable_bytes=dead,
         packs=len(packs),
         dictionaries=len({note.number for note in notes if note.kind == Kind.DICTIONARY}),
         space=space,
-        metadata_bytes_per_file=round(metadata / max(1, totals.files), 1),
+        metadata_bytes_per_file=round(metadata / max(1, facts.files), 1),
     )

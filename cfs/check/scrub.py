@@ -1,0 +1,40 @@
+"""A scrub: the whole check, at idle time. It goes on from where it was stopped, so that it finishes."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+
+from ..store.store import Store
+from ..text import printable
+from . import metadata
+from .packs import PackCheck
+from .report import Report
+from .verify import add_damaged_files
+
+log = logging.getLogger(__name__)
+
+
+def scrub(store: Store, pace: Callable[[], object], remember: Callable[..., object]) -> None:
+    """`pace` may wait, or raise to stop. `remember` has the writer keep some `Facts`."""
+    facts, report, logged = store.facts(), Report(), 0
+
+    def found_so_far() -> int:
+        nonlocal logged
+        for problem in report.problems[logged:]:
+            log.error("scrub of %s: %s; run cfs fsck", printable(store.path), problem.message)
+        logged = len(report.problems)
+        return facts.scrub_found + logged
+
+    with contextlib.closing(store.inspect()) as inspection:
+        if not facts.scrub_reached:
+            metadata.check(store, inspection, report, at_opening=False)
+        check = PackCheck(store, inspection, report, decode=True, progress=lambda _: pace(), suspects=())
+        for number in check.run(after=facts.scrub_reached):
+            # Lost blocks are counted at the end, so stay before the first until then.
+            if not report.lost_keys:
+                remember(scrub_reached=number, scrub_found=found_so_far())
+        add_damaged_files(store, inspection, report)
+    remember(scrubbed_at=time.time(), scrub_problems=found_so_far(), scrub_reached=0, scrub_found=0)

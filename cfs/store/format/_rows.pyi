@@ -1,0 +1,6 @@
+from typing import Any
+
+def pack(kinds: str, rows: list[Any], terminate: bool = False, /) -> bytes: ...
+def unpack(
+    kinds: str, data: bytes | bytearray | memoryview, start: int, row: type, /
+) -> tuple[list[Any], int]: ...
