@@ -74,7 +74,7 @@ def recordings(folder: Path) -> Sets:
     files = [_read_wav(path) for path in sorted(folder.glob("*.wav"))]
     if not files:
         raise BenchError(f"{folder} holds no *.wav; Debian's alsa-utils puts some in /usr/share/sounds/alsa")
-    yield "as they are", [_wav(*file) for file in files]
+    yield "the WAV files", [_wav(*file) for file in files]
     mono = numpy.concatenate([samples[:, :1] for samples, _ in files]).astype(float)
     other = numpy.roll(mono, len(mono) // 3)
     stereo = numpy.hstack([0.7 * mono + 0.3 * other, 0.4 * numpy.roll(mono, 9) + 0.6 * other])
