@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..config import Config
 from ..control.target import is_leaving
+from ..store.model import SNAPSHOTS
 from ..store.store import Folder, Store
 from .damage import damaged_files
 from .report import DamagedFile, Fault, Report
@@ -70,6 +71,7 @@ def _mend(store: Store, report: Report, zero_lost: bool, outcome: Outcome) -> No
         mending.salvage(broken)
     if zero_lost:
         with contextlib.closing(store.inspect()) as inspection:
-            outcome.zeroed = damaged_files(inspection, store.block_size, lost)
+            damaged = damaged_files(inspection, store.block_size, lost)
+        outcome.zeroed = [file for file in damaged if file.ino < SNAPSHOTS]  # a snapshot never changes
         mending.zero(lost)
     mending.finish()

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 
 from ..errors import CfsError
 from ..store.model import ROOT, Inode
-from ..store.store import Store, Tree
+from ..store.store import Forest, Store
 from ..text import printable
 from .link import Link
 from .worker import Job, Worker
@@ -44,7 +44,7 @@ def recompress(link: Link, worker: Worker, paths: Sequence[bytes], bar: Bar, dry
         link.call("commit")
 
 
-def _resolve(tree: Tree, path: bytes) -> int:
+def _resolve(tree: Forest, path: bytes) -> int:
     inode = tree.find(path)
     if not inode:
         raise CfsError(
@@ -55,10 +55,10 @@ def _resolve(tree: Tree, path: bytes) -> int:
 
 def _all(store: Store) -> Iterator[list[Inode]]:
     for first in range(0, store.facts().next_ino, _FILES_AT_ONCE):
-        yield store.tree().inodes_between(first, first + _FILES_AT_ONCE - 1)
+        yield store.tree().files_between(first, first + _FILES_AT_ONCE - 1)
 
 
-def _below(tree: Tree, tops: Sequence[int]) -> Iterator[list[Inode]]:
+def _below(tree: Forest, tops: Sequence[int]) -> Iterator[list[Inode]]:
     waiting = [list(tops)]
     while waiting:
         inodes = [inode for ino in waiting.pop() if (inode := tree.inode(ino))]

@@ -99,7 +99,7 @@ class Scheduler:
 
     def _visit(self, worker: Worker, bucket: int, gain: int) -> None:
         def inodes() -> list[Inode]:
-            return self._store.tree().inodes_between(bucket << BUCKET_BITS, (bucket + 1 << BUCKET_BITS) - 1)
+            return self._store.tree().files_between(bucket << BUCKET_BITS, (bucket + 1 << BUCKET_BITS) - 1)
 
         self.pace()
         worker.fold(inodes())

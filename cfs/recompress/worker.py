@@ -15,7 +15,7 @@ from typing import NamedTuple
 from .. import codecs
 from ..errors import Damaged
 from ..machine import cores
-from ..store.model import RECORD_HEADER_SIZE, FileBlock, Inode, Patched
+from ..store.model import RECORD_HEADER_SIZE, SNAPSHOTS, FileBlock, Inode, Patched
 from ..store.store import Record
 from . import media, training
 from .encoder import Encoded, Encoder, WrongEncoding
@@ -79,6 +79,8 @@ class Worker:
         now, is_changed = time.time(), False
         for inode in inodes:
             if self._dry_run or not stat.S_ISREG(inode.mode) or now < self._policy.folds_at(inode):
+                continue
+            if inode.ino >= SNAPSHOTS:
                 continue
             extents = self._store.tree().extents_from(inode.ino)
             numbers = [number for number, extent in extents if isinstance(extent, Patched)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from xxhash import xxh3_64_intdigest
 
@@ -18,6 +18,11 @@ FAST_CODECS = frozenset({codecs.RAW, *(codecs.spec_of(name).id for name in ("lzs
 RECORD_HEADER_SIZE = 32
 
 ROOT = 1
+SNAPSHOT_SHIFT = 40
+"""A file in a snapshot has the inode number that it had, with the snapshot's number above this many bits."""
+SNAPSHOTS = 1 << SNAPSHOT_SHIFT
+"""The inode number of the folder that holds the snapshots. All below it are the live tree's."""
+SNAPSHOTS_NAME = b".snapshots"
 HOLE = 0
 """In place of a block's key: all zeros, stored nowhere."""
 NOWHERE = 0
@@ -171,6 +176,22 @@ class PackState(NamedTuple):
         return bool(self.digest)
 
 
+class Snapshot(NamedTuple):
+    number: int
+    """Never used twice."""
+    created: int
+    """In nanoseconds since 1970."""
+    next_ino: int
+    """The first inode number that it doesn't have."""
+    automatic: int
+    """1 if the policy took it, and may remove it."""
+    name: bytes
+
+    @property
+    def root(self) -> int:
+        return self.number << SNAPSHOT_SHIFT | ROOT
+
+
 class Position(NamedTuple):
     pack: int
     offset: int
@@ -190,6 +211,11 @@ class Changes:
     xattrs: dict[int, dict[bytes, bytes | None]] = field(default_factory=dict)
     extents: dict[int, dict[int, Extent]] = field(default_factory=dict)
     """By inode and block number."""
+    snapshots: list[Snapshot] = field(default_factory=list)
+    """Those that hold the volume as all of the above leaves it."""
+    dropped_snapshots: set[int] = field(default_factory=set)
+    old_rows: dict[int, list[tuple[Any, ...]]] = field(default_factory=dict)
+    """In a checkpoint, the versions that snapshots keep: of inodes (0), names, xattrs and extents (3)."""
 
 
 @dataclass
@@ -270,6 +296,9 @@ class Statistics:
     dictionaries: int
     space: dict[str, int]
     metadata_bytes_per_file: float
+    snapshots: int
+    snapshot_bytes: int
+    """Of the records that only snapshots hold."""
 
 
 class Room(NamedTuple):
@@ -303,6 +332,9 @@ class Facts:
     highest_pack: int = 0
     """Of all that there have been."""
     highest_dictionary: int = 0
+    highest_snapshot: int = 0
+    unswept: int = 0
+    """Not 0 while the index may have old versions of rows that no snapshot sees. Each deletion adds to it."""
 
     inodes: int = 0
     files: int = 0

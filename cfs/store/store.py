@@ -39,16 +39,17 @@ from .creation import (
 )
 from .format.records import FORMAT_VERSION, Record, block_key
 from .index import NAME as INDEX_NAME
+from .index.forest import Forest
 from .index.hints import Hints
 from .index.paths import Paths
 from .index.tree import Tree
 from .journal import opening
-from .journal.catalog import Catalog
+from .journal.catalog import Catalog, require_live
 from .journal.commit import Committer, Pending
 from .journal.contents import Content, Contents, require_known
 from .journal.folding import Folding
 from .journal.stored import StoredBytes
-from .model import THOROUGH, BlockRef, Effort, Facts, Inode, Patched, Room, Statistics, Tally
+from .model import THOROUGH, BlockRef, Effort, Facts, Inode, Patched, Room, Snapshot, Statistics, Tally
 from .upkeep import statistics
 from .upkeep.compaction import Compactor
 from .upkeep.inspection import Inspection
@@ -56,6 +57,7 @@ from .upkeep.manifest import ManifestKeeper
 from .upkeep.mending import Mending
 from .upkeep.metadata import Metadata
 from .upkeep.scheduler import COMMIT_AT_WEIGHT, Scheduler
+from .upkeep.snapshots import SnapshotKeeper
 from .upkeep.space import Space, drop_reserve_file, has_no_room
 from .upkeep.upkeep import Upkeep
 
@@ -68,6 +70,7 @@ __all__ = [
     "Content",
     "Contents",
     "Folder",
+    "Forest",
     "Hints",
     "Inspection",
     "Mending",
@@ -86,6 +89,7 @@ __all__ = [
     "load_policy",
     "pack_name",
     "require_known",
+    "require_live",
     "require_store",
     "wait_until_free",
     "writer_pids",
@@ -96,6 +100,7 @@ log = logging.getLogger(__name__)
 StrPath = str | os.PathLike[str]
 
 _MOST_UNINDEXED = 6 * COMMIT_AT_WEIGHT  # rows, at which writers wait for the index
+_SNAPSHOT_ROOM = 512  # bytes
 _BRIEF_WAIT = 0.004  # seconds; encoders make room within this, unless the disk is holding them up
 
 
@@ -165,7 +170,13 @@ class Store:
         with contextlib.ExitStack() as stack:
             lock = None
             if mode is not Mode.FOLLOW:
-                lock = Lock(self.path, exclusive=self.writable, wait=wait, is_leaving=is_leaving)
+                lock = Lock(
+                    self.path,
+                    exclusive=self.writable,
+                    wait=wait,
+                    is_leaving=is_leaving,
+                    make_room=lambda: drop_reserve_file(self.path),
+                )
                 stack.callback(lock.release)
             self._last = stack.enter_context(contextlib.ExitStack())
             self._disk = stack.enter_context(contextlib.closing(make_backend(self.path)))
@@ -284,9 +295,9 @@ class Store:
 
     # Reading.
 
-    def tree(self) -> Tree:
-        """Return the files and folders as of the last commit."""
-        return self._index.tree
+    def tree(self) -> Forest:
+        """Return the files and folders as of the last commit, with the snapshots' among them."""
+        return self._index.forest
 
     def facts(self) -> Facts:
         return self._index.facts
@@ -343,6 +354,21 @@ class Store:
         return statistics.gather(
             self.path, FORMAT_VERSION if self.writable else self._opened.version, self._index
         )
+
+    # Snapshots. `tree` lists them.
+
+    def create_snapshot(
+        self, name: bytes, automatic: bool = False, then: Callable[[], None] | None = None
+    ) -> Snapshot:
+        """Keep the volume as it is, durably. `then` runs under the lock, before anything else can change."""
+        self.admit(len(name) + _SNAPSHOT_ROOM, wait=True)
+        return self._snapshots.create(name, automatic, then)
+
+    def delete_snapshot(self, snapshot: Snapshot) -> None:
+        """What only it holds is let go by later upkeep. This works on a full disk."""
+        self.begin_change()
+        self._snapshots.delete(snapshot)
+        self._scheduler.request_maintenance()
 
     # Recompressing.
 
@@ -456,6 +482,7 @@ class Store:
         self._pending = pending = Pending(self.lock, catalog, self.contents, self._ingest, stored)
         self._committer = committer = Committer(pending, log, index, space, config, self._announce)
         self._folding = folding = Folding(catalog, self.contents, blocks, self.lock)
+        self._snapshots = SnapshotKeeper(pending, index, committer)
         metadata = Metadata(packs, index, log, blocks, committer)
         self._manifest = manifest = ManifestKeeper(self._disk, index, log, space, opened.manifest)
         compactor = Compactor(packs, index, log, blocks, committer, metadata, manifest)
@@ -483,7 +510,7 @@ class Store:
         self._space.keep_reserve()
         if threads:
             self._scheduler.start()
-            if self._opened.recovery.scanned:
+            if self._opened.recovery.scanned or self._index.facts.unswept:
                 self._scheduler.request_maintenance()
 
     def _find_room(self, fits: Callable[[], bool], wait: bool) -> None:

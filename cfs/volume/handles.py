@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from ..errors import refusal
+from ..store.store import require_live
 from .data import Data
 from .state import State
 from .usage import Usage
@@ -26,6 +27,7 @@ class Handles:
 
     def open(self, ino: int, writing: bool = False) -> None:
         if writing:
+            require_live(ino)
             self._state.begin_change()
         with self._state.lock:
             inode = self._state.catalog.inode(ino)

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..errors import refusal
-from ..store.model import ROOT, Inode
+from ..store.model import ROOT, SNAPSHOTS, SNAPSHOTS_NAME, Inode
+from ..store.store import require_live
 from . import acl
 from .attributes import public
 from .handles import Handles
@@ -56,6 +57,8 @@ class Names:
             if name in (b".", b".."):
                 return public(self._catalog.inode(parent if name == b"." else directory.parent))
             ino = self._child(parent, name)
+            if not ino and name == SNAPSHOTS_NAME and parent == ROOT and self._catalog.has_snapshots_folder():
+                ino = SNAPSHOTS
             return public(self._catalog.inode(ino)) if ino else None
 
     def lookup(self, parent: int, name: bytes) -> Inode:
@@ -134,6 +137,7 @@ class Names:
         with self._lock:
             inode = self._catalog.inode(ino)
             self._vacancy(parent, name)
+            require_live(max(ino, parent))
             if stat.S_ISDIR(inode.mode):
                 raise refusal(errno.EPERM)
             if not inode.nlink:
@@ -170,6 +174,7 @@ class Names:
         else:
             self._state.begin_change()
         with self._lock:
+            require_live(max(parent, new_parent))
             self._directory(parent)
             if not self._directory(new_parent).nlink:
                 raise refusal(errno.ENOENT)
@@ -206,6 +211,7 @@ class Names:
     def _new_inode(
         self, directory: Inode, mode: int, owner: Owner, umask: int = 0, rdev: int = 0, target: bytes = b""
     ) -> Inode:
+        require_live(directory.ino)
         is_directory, gid = stat.S_ISDIR(mode), owner.gid
         if directory.mode & stat.S_ISGID:
             gid = directory.gid
@@ -267,7 +273,7 @@ class Names:
     def _existing(self, parent: int, name: bytes) -> Inode:
         ino = self._child(parent, name)
         if not ino:
-            raise refusal(errno.ENOENT)
+            raise refusal(errno.EROFS if self.find(parent, name) and name == SNAPSHOTS_NAME else errno.ENOENT)
         return self._catalog.inode(ino)
 
     def _vacancy(self, parent: int, name: bytes) -> Inode:

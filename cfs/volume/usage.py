@@ -7,7 +7,7 @@ import stat
 import time
 from collections.abc import Callable
 
-from ..store.model import Inode
+from ..store.model import SNAPSHOTS, Inode
 from .state import State
 
 _DAY_NS = 86_400 * 10**9
@@ -57,14 +57,14 @@ class Usage:
         # As relatime does, but a change that is dated in the future doesn't make every read a write.
         changed = max(inode.ctime, inode.mtime if inode.mtime <= now else 0)
         is_due = inode.atime <= changed or inode.atime < now - _DAY_NS or self.atime is Atime.STRICT
-        if not is_due or not store.writable or store.is_failed or store.is_tight:
+        if not is_due or not store.writable or store.is_failed or store.is_tight or inode.ino >= SNAPSHOTS:
             return False
         store.catalog.put(inode._replace(atime=now))
         return True
 
     def _note(self, inode: Inode, counts: bool) -> None:
         self._state.last_used = time.monotonic()
-        if not self._store.writable or not inode.size:
+        if not self._store.writable or not inode.size or inode.ino >= SNAPSHOTS:
             return
         ino, now = inode.ino, time.time()
         counts = counts or now > self._counted.setdefault(ino, now) + self._spell

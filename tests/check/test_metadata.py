@@ -9,7 +9,7 @@ import pytest
 
 from cfs.check.repair import repair
 from cfs.check.verify import check
-from cfs.store.index import Index, audit, file, tree
+from cfs.store.index import Index, audit, file, live_tree
 from cfs.store.index.database import Access
 from cfs.store.model import PURGE, ROOT, Kind
 from cfs.store.store import Mode, Store, create
@@ -62,7 +62,7 @@ def grow_files(store):
 
 def fingerprint(store):
     with Store(store, Mode.READ) as opened:
-        return audit.fingerprint(opened.tree())
+        return audit.fingerprint(opened._index)
 
 
 def make_stale(store):
@@ -206,7 +206,7 @@ def test_file_with_a_lost_change_is_never_a_mix_of_versions_nor_zeros_unless_ask
 
 
 def test_losing_any_part_of_a_checkpoint_gives_no_wrong_byte(filled, expected, monkeypatch):
-    monkeypatch.setattr(tree, "_PART_ROWS", 16)
+    monkeypatch.setattr(live_tree, "_PART_ROWS", 16)
     with open_volume(filled) as volume:
         volume.store.compact(PURGE)
         parts = {note.part for note in volume.store._index.layout.notes(Kind.CHECKPOINT)}

@@ -134,7 +134,7 @@ class Workload:
         if with_new_dictionary and codecs.spec_of(codec).takes_dictionary:
             hold.call("add_dictionary", b" ".join(self._rng.choices(_WORDS, k=1000)))
         worker = Worker(hold, Orders(now=True, codec=codec))
-        inodes = store.tree().inodes_between(0, store.facts().next_ino)
+        inodes = store.tree().files_between(0, store.facts().next_ino)
         worker.fold(inodes)
         worker.run(list(worker.plan(inodes)))
 

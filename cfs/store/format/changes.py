@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ...errors import Damaged
-from ..model import Changes, Inode, Kind, Patched
+from ..model import Changes, Inode, Kind, Patched, Snapshot
 from . import changes_v1, frames, tables
 from .records import Record
 
 INODE_KINDS = "n" * 12 + "sn"
 
-# The counters, cuts, gone, inodes, names, xattrs, extents and patches.
-_LAYOUT = ("n", "nn", "n", INODE_KINDS, "nns", "nnss", "nnn", "nnnnn")
-_ROW_TYPES = {3: Inode}
+OLD_KINDS = ("n" + INODE_KINDS, "nsnn", "nsnns", "nnnns")
+
+# The counters, cuts, gone, inodes, names, xattrs, extents, patches, snapshots, dropped snapshots and old rows.
+_LAYOUT = ("n", "nn", "n", INODE_KINDS, "nns", "nnss", "nnn", "nnnnn", "nnnns", "n", *OLD_KINDS)
+_ROW_TYPES = {3: Inode, 8: Snapshot}
 _LAYOUT_VERSION = 2  # in a note's `size`, which format 1 leaves 0; a note keeps its layout when it is copied
 
 
@@ -42,7 +46,7 @@ def encode(changes: Changes, for_model: bool = False) -> bytes:
                 patches += [(ino, number, *patch) for patch in extent.patches]
                 extent = extent.base
             extents.append((ino, number, extent))
-    sections = (
+    sections: tuple[list[Any], ...] = (
         [(changes.next_ino,)],
         list(changes.cuts.items()),
         [(ino,) for ino in sorted(changes.gone)],
@@ -51,18 +55,23 @@ def encode(changes: Changes, for_model: bool = False) -> bytes:
         xattrs,
         extents,
         patches,
+        changes.snapshots,
+        [(number,) for number in sorted(changes.dropped_snapshots)],
+        *(changes.old_rows.get(table, []) for table in range(len(OLD_KINDS))),
     )
     return tables.pack_sections(_LAYOUT, sections, for_model)
 
 
 def decode(content: bytes) -> Changes:
     """Return the changes that `encode` wrote, or raise Damaged."""
-    counters, cuts, gone, inodes, names, xattrs, extents, patches = tables.unpack_sections(
-        _LAYOUT, content, _ROW_TYPES
+    counters, cuts, gone, inodes, names, xattrs, extents, patches, snapshots, dropped, *old = (
+        tables.unpack_sections(_LAYOUT, content, _ROW_TYPES)
     )
     if len(counters) != 1:
         raise Damaged("a metadata record lacks its counters")
     changes = Changes(counters[0][0], dict(cuts), {ino for (ino,) in gone}, {row.ino: row for row in inodes})
+    changes.snapshots, changes.dropped_snapshots = snapshots, {number for (number,) in dropped}
+    changes.old_rows = {table: rows for table, rows in enumerate(old) if rows}
     for parent, ino, name in names:
         changes.names.setdefault(parent, {})[name] = ino
     for ino, present, name, value in xattrs:

@@ -16,10 +16,12 @@ from ..model import POLICY_XATTR, Changes, Facts, Placements
 from . import database, file
 from .database import Access, Connection
 from .facts import FactSheet
+from .forest import Forest
 from .hints import Hints
+from .history import History, Sweep
 from .layout import Layout
+from .live_tree import LiveTree, Totals, keys_in_old
 from .table import Tables
-from .tree import LiveTree, Totals
 
 NAME = "index.db"
 _SMALL_INDEX = 64 << 20  # a larger one takes too long to vacuum for a small gain
@@ -37,7 +39,9 @@ class Index:
         self.tables = Tables(source, access, rebuild and (lambda: rebuild(self._last_seq)))
         self._facts = FactSheet(self.tables)
         self.layout = Layout(self.tables, self._facts)
-        self.tree = LiveTree(self.tables, self.layout)
+        self.history = History(self.tables)
+        self.tree = LiveTree(self.tables, self.layout, self.history)
+        self.forest = Forest(self.layout, self.history, self._facts)
         self.hints = Hints(self.tables, self._facts, self.layout)
         self.write = self.tables.write
         self.set_facts = self._facts.update
@@ -87,9 +91,23 @@ class Index:
         self._facts.add(**self.tree.apply(changes, uses)._asdict())
         self.hints.drop_usage(changes.gone)
         self.set_facts(seq=seq, next_ino=max(changes.next_ino, self.facts.next_ino))
+        if numbers := [*changes.dropped_snapshots, *(snapshot.number for snapshot in changes.snapshots)]:
+            self.set_facts(highest_snapshot=max(self.facts.highest_snapshot, *numbers))
+            self._facts.add(unswept=len(changes.dropped_snapshots))
         if any(POLICY_XATTR in held for held in changes.xattrs.values()):
             self.set_facts(has_pins=True)
             self.hints.replan()
+
+    def sweep(self, start: Sweep) -> Sweep | None:
+        """Drop some of the old rows that no snapshot sees. Return where to go on, or None at the end."""
+
+        def change() -> Sweep | None:
+            uses: Counter[int] = Counter()
+            following = self.history.sweep(start, lambda old: uses.subtract(keys_in_old(old)))
+            self.layout.apply(Placements(), uses)
+            return following
+
+        return self.write(change)
 
     def clear_tree(self, uses: Counter[int]) -> None:
         self.tree.clear(uses)

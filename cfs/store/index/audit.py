@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import stat
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,9 @@ from xxhash import xxh3_64
 
 from ..model import INCOMPLETE, ROOT, Patched, keys_of
 from . import Index
-from .tree import Totals, Tree
+from .history import History, Versioned
+from .live_tree import Totals
+from .tree import Tree
 
 Name = tuple[int, bytes, int]
 """A directory, a name in it, and the inode that it leads to."""
@@ -119,14 +121,31 @@ def recount(index: Index) -> None:
     index.write(change)
 
 
-def fingerprint(tree: Tree) -> int:
+def fingerprint(index: Index) -> int:
     """Return a hash of all the journalled metadata. It is a sum, so the order of the rows doesn't count."""
-    total = 0
-    for table in (map(tuple, tree.all_inodes()), tree.all_names(), tree.all_xattrs(), tree.all_extents()):
+    tree, history, total = index.tree, index.history, 0
+    tables: list[Iterable[object]] = [
+        map(tuple, tree.all_inodes()),
+        tree.all_names(),
+        tree.all_xattrs(),
+        tree.all_extents(),
+    ]
+    for table in [*tables, history.snapshots(), *(_differences(history, table) for table in history.tables)]:
         total = xxh3_64(b"%d" % total).intdigest() + sum(
             xxh3_64(repr(row).encode()).intdigest() for row in table
         )
     return total
+
+
+def _differences(history: History, table: Versioned) -> Iterator[object]:
+    """Yield where each snapshot differs from the next. Old rows also depend on how commits were joined."""
+    for versions in history.seen(table):
+        key = table.key_of(versions[0][0])
+        later = table.live.get(key)
+        for old, viewers in reversed(versions):
+            if viewers and (row := table.unlabelled(old)) != later:
+                yield key, viewers[-1].number, row
+                later = row
 
 
 def incomplete(tree: Tree) -> list[int]:
@@ -160,7 +179,7 @@ def users_of(tree: Tree, keys: Collection[int]) -> list[tuple[int, int]]:
 
 
 def _uses(index: Index) -> Counter[int]:
-    return Counter(key for _, _, extent in index.tree.all_extents() for key in keys_of(extent))
+    return Counter(index.tree.all_keys())
 
 
 def _totals(tree: Tree) -> Totals:

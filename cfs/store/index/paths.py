@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import posixpath
 
-from ..model import ROOT
+from ..model import ROOT, SNAPSHOTS
 from .tree import Tree
 
 _KEPT_NAMES = 1_000_000
@@ -20,13 +20,13 @@ class Paths:
         self._strays: dict[int, tuple[int, bytes]] | None = None
 
     def chain(self, ino: int) -> list[tuple[int, bytes]]:
-        """Return (inode, name) from an inode up to the root's child. One with no name is `#` and its number."""
+        """Return (inode, name) from an inode up to a child of its root. One with no name is `#` and its number."""
         steps: dict[int, bytes] = {}
-        while ino != ROOT and ino not in steps:
+        while ino % SNAPSHOTS != ROOT and ino not in steps:
             inode = self._tree.inode(ino)
             parent = inode.parent if inode else ROOT
             name = self._names_in(parent).get(ino)
-            if name is None and inode and inode.nlink:
+            if name is None and inode and inode.nlink and ino < SNAPSHOTS:
                 parent, name = self._find_strays().get(ino, (ROOT, None))
             steps[ino] = name or b"#%d" % ino
             ino = parent if name else ROOT

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..format.changes import INODE_KINDS
-from ..model import BlockRef, Inode, Note, PackState, Tally, Usage, name_position
-from .groups import Schema
+from ..format.changes import INODE_KINDS, OLD_KINDS
+from ..model import BlockRef, Inode, Note, PackState, Snapshot, Tally, Usage, name_position
+from .groups import POSITION_BITS, Schema
 
+END = 1 << POSITION_BITS
 _SIGN = 1 << 63
 
 
@@ -61,12 +62,19 @@ FACTS = Schema(1, "ns", tuple, 1, pair, 4)
 INODES = Schema(2, INODE_KINDS, Inode, 1, pair, 80, 50_000)
 NAMES = Schema(3, "nsn", tuple, 2, _by_name, 96, 100_000)
 """(directory, name, inode)"""
-XATTRS = Schema(4, "nss", tuple, 2, _by_name, 16, 1024)
-"""(inode, name, value)"""
+XATTRS = Schema(4, "nsns", tuple, 2, _by_name, 16, 1024)
+"""(inode, name, 1, value)"""
 EXTENTS = Schema(5, "nnns", tuple, 2, _by_number, 96, 100_000)
 """(inode, block number, key, patches)"""
 ORPHANS = Schema(6, "n", tuple, 1, pair, 128)
 """The inodes that have no name."""
+
+# What snapshots keep. A row's versions share its position.
+SNAPSHOTS = Schema(20, "nnnns", Snapshot, 1, pair, 64, 100_000)
+OLD_INODES = Schema(21, OLD_KINDS[0], tuple, 2, lambda key: pair(key[0]), 64)
+OLD_NAMES = Schema(22, OLD_KINDS[1], tuple, 3, _by_name, 96)
+OLD_XATTRS = Schema(23, OLD_KINDS[2], tuple, 3, _by_name, 16, 1024)
+OLD_EXTENTS = Schema(24, OLD_KINDS[3], tuple, 3, _by_number, 96)
 
 # What lies where.
 BLOCKS = Schema(7, "n" * len(BlockRow._fields), BlockRow, 1, block_position, 48, 100_000)

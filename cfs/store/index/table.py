@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import os
 import threading
@@ -37,6 +38,7 @@ class Tables:
         self._generation = 0
         self._version = -1
         self.writing_thread = 0
+        self.is_committing = False
         self.damage: str | None = None
         """What was wrong, if the index has had to be rebuilt."""
         if isinstance(source, Path):
@@ -124,6 +126,7 @@ class Tables:
                 result = change()
                 for table in self._tables:
                     table.write_out()
+                self.is_committing = True
                 self.writer.commit()
                 return result
             finally:
@@ -132,6 +135,7 @@ class Tables:
                 with self._read_lock:
                     for table in self._tables:
                         table.end_transaction()
+                self.is_committing = False
 
     def _recovering(self, action: Callable[[], T]) -> T:
         generation = self._generation
@@ -184,11 +188,17 @@ class Table(Generic[Row]):
     def get(self, key: Any) -> Row | None:
         return self._group(self._start + self._position(key)).rows.get(key)
 
-    def between(self, low: int, high: int) -> Iterator[Row]:
-        """Yield the rows from one of the table's positions up to another, in order."""
+    def between(self, low: int, high: int, latest: bool = False) -> Iterator[Row]:
+        """Yield the rows from one of the table's positions up to another, in order.
+
+        For a moment after a commit the cache can still give older rows, which `latest` rules out.
+        """
         low, high = self._start + low, self._start + min(high, 1 << POSITION_BITS)
         while low < high:
-            group = self._group(low)
+            if latest and self._tables.is_committing:
+                group = self._tables.read(functools.partial(load, schema=self.schema, position=low))
+            else:
+                group = self._group(low)
             yield from group.between(low, high)
             low = group.high
 
@@ -199,7 +209,7 @@ class Table(Generic[Row]):
             if self._tables.writing_thread == threading.get_ident():
                 group = self._open.find(low) or load(self._tables.writer, schema, low)
             else:
-                group = self._tables.read(lambda connection, at=low: load(connection, schema, at))  # type: ignore[misc]
+                group = self._tables.read(functools.partial(load, schema=schema, position=low))
             is_whole = group.low == low and not group.is_changed
             yield list(group.rows.values()) if is_whole else group.between(low, group.high)
             low = group.high

@@ -14,11 +14,16 @@ from collections.abc import Iterator
 
 from ...errors import refusal
 from ..index import Index
-from ..model import HOLE, Inode, Patched, Usage
+from ..model import HOLE, SNAPSHOTS, Inode, Patched, Usage
 from .draft import Draft, DraftExtent
 
 _CACHED_INODES = 50_000  # about 25 MB
 _NO_LIMIT = 1 << 63
+
+
+def require_live(ino: int) -> None:
+    if ino >= SNAPSHOTS:
+        raise refusal(errno.EROFS)
 
 
 class Catalog:
@@ -26,14 +31,14 @@ class Catalog:
 
     def __init__(self, index: Index) -> None:
         self._index = index
-        self._tree = index.tree
+        self._tree = index.forest
         self.reload()
         self.draft = Draft()
         self._frozen: Draft | None = None
-        self._waiting: Draft | None = None
-        self._indexing: Draft | None = None
+        self._waiting: list[Draft] = []
+        self._indexing: list[Draft] = []
         self._drafts: tuple[Draft, ...] = (self.draft,)
-        """Those four, or as many as there are: the newest first."""
+        """All of those, the newest first."""
         self.older_weight = 0
         """Of all but the open draft."""
         self.changes_made = 0
@@ -59,6 +64,7 @@ class Catalog:
     def put(self, inode: Inode) -> None:
         draft = self.draft
         if inode.ino not in draft.changes.inodes:
+            require_live(inode.ino)
             self._weigh(1)
         self.changes_made += 1
         draft.changes.inodes[inode.ino] = inode
@@ -84,17 +90,19 @@ class Catalog:
             names = draft.changes.names.get(parent)
             if names and name in names:
                 return names[name]
-        return self._tree.child(parent, name) if parent < self._indexed_below else 0
+        return self._tree.child(parent, name) if not self._indexed_below <= parent < SNAPSHOTS else 0
 
     def children(self, parent: int) -> dict[bytes, int]:
-        found = self._tree.children(parent) if parent < self._indexed_below else {}
+        found = self._tree.children(parent) if not self._indexed_below <= parent < SNAPSHOTS else {}
         for draft in reversed(self._drafts):
             found.update(draft.changes.names.get(parent, {}))
         return {name: ino for name, ino in found.items() if ino}
 
     def page(self, parent: int, after: int, count: int) -> list[tuple[int, bytes, int]]:
         """Return a directory's next entries as (position, name, inode number). A name's position never changes."""
-        indexed = self._tree.entries(parent, after) if parent < self._indexed_below else iter(())
+        indexed = (
+            self._tree.entries(parent, after) if not self._indexed_below <= parent < SNAPSHOTS else iter(())
+        )
         drafts = [draft for draft in self._drafts if parent in draft.changes.names]
         if not drafts:
             return list(itertools.islice(indexed, count))
@@ -120,15 +128,18 @@ class Catalog:
             held = draft.changes.xattrs.get(ino)
             if held and name in held:
                 return held[name]
-        return self._tree.xattr(ino, name) if ino < self._indexed_below else None
+        return self._tree.xattr(ino, name) if not self._indexed_below <= ino < SNAPSHOTS else None
 
     def xattrs(self, ino: int) -> dict[bytes, bytes]:
-        found: dict[bytes, bytes | None] = {**self._tree.xattrs(ino)} if ino < self._indexed_below else {}
+        found: dict[bytes, bytes | None] = (
+            {**self._tree.xattrs(ino)} if not self._indexed_below <= ino < SNAPSHOTS else {}
+        )
         for draft in reversed(self._drafts):
             found.update(draft.changes.xattrs.get(ino, {}))
         return {name: value for name, value in found.items() if value is not None}
 
     def set_xattr(self, ino: int, name: bytes, value: bytes | None) -> None:
+        require_live(ino)
         self.draft.changes.xattrs.setdefault(ino, {})[name] = value
         self._weigh(1 + len(value or b"") // 64)
 
@@ -141,7 +152,9 @@ class Catalog:
             if number >= draft.changes.cuts.get(ino, _NO_LIMIT):
                 return HOLE
         return (
-            self._tree.extents(ino, number, number).get(number, HOLE) if ino < self._indexed_below else HOLE
+            self._tree.extents(ino, number, number).get(number, HOLE)
+            if not self._indexed_below <= ino < SNAPSHOTS
+            else HOLE
         )
 
     def extents(self, ino: int, first: int, last: int) -> list[DraftExtent]:
@@ -154,7 +167,7 @@ class Catalog:
             if held := draft.extents.get(ino):
                 found = {number: held[number] for number in range(first, last + 1) if number in held} | found
             last = min(last, draft.changes.cuts.get(ino, _NO_LIMIT) - 1)
-        if ino < self._indexed_below and first <= last and len(found) < len(numbers):
+        if not self._indexed_below <= ino < SNAPSHOTS and first <= last and len(found) < len(numbers):
             found = {**self._tree.extents(ino, first, last), **found}
         return [found.get(number, HOLE) for number in numbers]
 
@@ -170,7 +183,9 @@ class Catalog:
                     number: extent for number, extent in held.items() if first <= number < end
                 } | drafted
             end = min(end, draft.changes.cuts.get(ino, _NO_LIMIT))
-        stored = self._tree.extents_from(ino, first) if ino < self._indexed_below else iter(())
+        stored = (
+            self._tree.extents_from(ino, first) if not self._indexed_below <= ino < SNAPSHOTS else iter(())
+        )
         kept = (row for row in itertools.takewhile(lambda row: row[0] < end, stored) if row[0] not in drafted)
         if not drafted:
             return kept
@@ -178,6 +193,7 @@ class Catalog:
         return heapq.merge(kept, new, key=lambda row: row[0])
 
     def set_extent(self, ino: int, number: int, extent: DraftExtent) -> None:
+        require_live(ino)
         held = self.draft.extents.setdefault(ino, {})
         if number not in held:
             self._weigh(1 + len(extent.patches) // 4 if isinstance(extent, Patched) else 1)
@@ -185,7 +201,15 @@ class Catalog:
 
     def cut(self, ino: int, first: int) -> None:
         """Drop a file's blocks from `first` on."""
+        require_live(ino)
         self.draft.cut(ino, first)
+        self._weigh(1)
+
+    def has_snapshots_folder(self) -> bool:
+        return self._tree.has_snapshots_folder()
+
+    def drop_snapshot(self, number: int) -> None:
+        self.draft.changes.dropped_snapshots.add(number)
         self._weigh(1)
 
     def unjournalled_blocks(self, ino: int) -> int:
@@ -204,32 +228,34 @@ class Catalog:
             inode = self.inode(ino)
             self.put(inode._replace(edits=inode.edits + 1))
         draft.changes.next_ino = self._next_ino
+        draft.changes.snapshots = [new._replace(next_ino=self._next_ino) for new in draft.changes.snapshots]
         self.draft = Draft()
         self._restack()
         return draft
 
     def journalled(self, draft: Draft) -> None:
         """Take note that the frozen draft is in the journal."""
-        if self._waiting:
-            self._waiting.absorb(draft)
-        self._frozen, self._waiting = None, self._waiting or draft
+        # A snapshot is of the moment at which its draft ends, so nothing may be added to that.
+        if self._waiting and not self._waiting[-1].changes.snapshots:
+            self._waiting[-1].absorb(draft)
+        else:
+            self._waiting.append(draft)
+        self._frozen = None
         self._restack()
 
-    def begin_indexing(self) -> Draft | None:
-        """Return all that waits for the index, as one draft that no longer changes."""
-        if self._indexing and self._waiting:  # the last attempt failed
-            self._indexing.absorb(self._waiting)
-        self._indexing, self._waiting = self._indexing or self._waiting, None
-        self._restack()
+    def begin_indexing(self) -> list[Draft]:
+        """Return the drafts that wait for the index, the oldest first. They no longer change."""
+        self._indexing, self._waiting = self._indexing + self._waiting, []  # the last attempt may have failed
         return self._indexing
 
     def end_indexing(self) -> None:
         if self._indexing:
-            self._indexed_below, self._indexing = self._indexing.changes.next_ino, None
+            self._indexed_below, self._indexing = self._indexing[-1].changes.next_ino, []
             self._restack()
 
     def _restack(self) -> None:
-        self._drafts = tuple(filter(None, (self.draft, self._frozen, self._waiting, self._indexing)))
+        older = [*self._indexing, *self._waiting, *filter(None, [self._frozen])]
+        self._drafts = (self.draft, *reversed(older))
         self.older_weight = sum([draft.weight for draft in self._drafts[1:]])
 
     def _weigh(self, rows: int) -> None:
@@ -244,7 +270,7 @@ class Catalog:
             if ino in draft.changes.gone:
                 return None
         inode = self._tree.inode(ino)
-        if inode:
+        if inode and ino < SNAPSHOTS:  # a snapshot may go at any time
             self._cache(inode)
         return inode
 

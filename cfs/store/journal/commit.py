@@ -15,7 +15,7 @@ from ..blocks.ingest import Ingest
 from ..blocks.log import Log
 from ..format import changes as changes_format
 from ..index import Index
-from ..model import Changes, Kind, Placements, Position
+from ..model import Changes, Kind, Placements, Position, Snapshot
 from .catalog import Catalog
 from .contents import Contents
 from .draft import Draft
@@ -84,8 +84,17 @@ class Committer:
         self.sync(always)
         return self.update_index()
 
-    def sync(self, always: bool = False, urgent: bool = False) -> None:
-        """Make all changes so far durable. If that is `urgent`, a few small blocks go beside the journal."""
+    def sync(
+        self,
+        always: bool = False,
+        urgent: bool = False,
+        snapshot: Snapshot | None = None,
+        then: Callable[[], None] | None = None,
+    ) -> None:
+        """Make all changes so far durable. If that is `urgent`, a few small blocks go beside the journal.
+
+        A `snapshot` holds just these changes. `then` runs under the lock, before anything else can change.
+        """
         pending = self._pending
         with_entry = min(_MOST_WITH_ENTRY, self._disk.pack_size // 16) if urgent else -1
         with self._syncing:
@@ -96,11 +105,14 @@ class Committer:
             with pending.lock:
                 pending.contents.submit_all()
                 draft = self._catalog.draft
-                draft.weight += always
+                draft.weight += always or bool(snapshot)
+                draft.changes.snapshots += filter(None, [snapshot])
                 if not (draft.weight or draft.usage):
                     return
                 pending.ingest.withdraw()
                 self._frozen = self._catalog.freeze()
+                if then:
+                    then()
             self._journal(draft, with_entry)
 
     def update_index(self) -> bool:
@@ -110,14 +122,13 @@ class Committer:
             self.index_behind.clear()
             synced_at = self._synced_at
             with self._pending.lock:
-                draft = self._catalog.begin_indexing()
-            if not draft and self._log.is_indexed():
+                drafts = self._catalog.begin_indexing()
+            if not drafts and self._log.is_indexed():
                 return False
             placements = self._log.begin_indexing()
-            changes = draft.resolved() if draft else Changes()
             try:
                 self._disk.retry(
-                    lambda: self._index.write(lambda: self._apply(draft or Draft(), changes, placements)),
+                    lambda: self._index.write(lambda: self._apply_all(drafts, placements)),
                     self._shrink_index_log,
                 )
             except OSError as error:
@@ -165,6 +176,12 @@ class Committer:
     def _shrink_index_log(self) -> None:
         with contextlib.suppress(OSError):  # this needs room too
             self._index.trim_log()
+
+    def _apply_all(self, drafts: list[Draft], placements: Placements) -> None:
+        for draft in drafts or [Draft()]:
+            is_known = 0 < draft.seq <= self._index.seq  # to an index that has just been rebuilt
+            self._apply(draft, Changes() if is_known else draft.resolved(), placements)
+            placements = Placements()
 
     def _apply(self, draft: Draft, changes: Changes, placements: Placements) -> None:
         index, block_size = self._index, self._index.facts.block_size

@@ -15,7 +15,7 @@ from ...codecs import Bytes
 from ...errors import Damaged
 from ..blocks.ingest import Incoming, Ingest
 from ..model import HOLE, INCOMPLETE, Inode, Patched
-from .catalog import Catalog
+from .catalog import Catalog, require_live
 from .draft import DraftExtent, Part
 
 Content = Bytes | int
@@ -150,6 +150,7 @@ class Contents:
             self._submit(inode, number)
             buffer = None
         if not buffer:
+            require_live(inode.ino)
             buffer = _Buffer(start, appends=number * self._block_size + start >= inode.size)
             self._buffers.setdefault(inode.ino, {})[number] = buffer
         data, at = buffer.data, start - buffer.start

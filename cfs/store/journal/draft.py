@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import bisect
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..blocks.ingest import Incoming
 from ..model import Changes, Extent, Patched, Usage, name_position
@@ -45,11 +45,10 @@ class Draft:
         def resolve(extent: DraftExtent) -> Extent:
             return extent.map(key_of) if isinstance(extent, Patched) else key_of(extent)
 
-        own = self.changes
         extents = {
             ino: {n: resolve(extent) for n, extent in held.items()} for ino, held in self.extents.items()
         }
-        return Changes(own.next_ino, own.cuts, own.gone, own.inodes, own.names, own.xattrs, extents)
+        return replace(self.changes, extents=extents)
 
     def set_child(self, parent: int, name: bytes, ino: int) -> None:
         names = self.changes.names.setdefault(parent, {})
@@ -89,6 +88,8 @@ class Draft:
             self.cut(ino, first)
         own.next_ino = new.next_ino
         own.inodes |= new.inodes
+        own.snapshots += new.snapshots
+        own.dropped_snapshots |= new.dropped_snapshots
         for parent, names in new.names.items():
             own.names.setdefault(parent, {}).update(names)
             self._listings.pop(parent, None)

@@ -6,11 +6,13 @@ import functools
 from collections import Counter
 
 from ...errors import Damaged
+from ...text import printable
 from ..blocks import notes
 from ..blocks.packs import Packs
 from ..format import changes as changes_format
 from ..index import Index, audit
-from ..model import INCOMPLETE, Changes, Kind, Note, Placements
+from ..index.history import Sweep
+from ..model import INCOMPLETE, Changes, Kind, Note, Placements, Snapshot
 from .relink import relink
 
 _COUNTS_AT_ONCE = 200_000  # keys are random, so each batch of counts goes through much of the index
@@ -32,6 +34,7 @@ class Replay:
         self._counts_blocks = True
         self._losses: list[str] = []
         self._doubted: set[int] = set()
+        self._doubted_snapshots: list[Snapshot] = []
         self._older_versions: list[Changes] = []
 
     def is_whole(self) -> bool:
@@ -56,6 +59,7 @@ class Replay:
                 missing += seq - applied - 1
                 if missing or self._losses:
                     self._check_continuity(changes)
+                    self._doubted_snapshots += changes.snapshots
                 self._apply(seq, changes)
                 applied = seq
         if applied < self._newest:
@@ -115,6 +119,7 @@ class Replay:
             self._losses.append(
                 "part of the checkpoint is lost; files may be absent or have lost their names"
             )
+            self._doubted_snapshots += index.history.snapshots()
             self._doubted.update(audit.with_holes(index.tree, self._packs.identity.block_size))
 
     def _check_continuity(self, changes: Changes) -> None:
@@ -145,5 +150,13 @@ class Replay:
                 mends.inodes[mends.next_ino] = inode._replace(ino=mends.next_ino, nlink=1)
                 mends.extents[mends.next_ino] = version.extents[ino]
                 mends.next_ino += 1
+        # They would show a mixture of moments. What only they hold becomes fragments.
+        for snapshot in self._doubted_snapshots:
+            if index.history.snapshot(snapshot.number):
+                mends.dropped_snapshots.add(snapshot.number)
+                self._losses.append(f"the snapshot {printable(snapshot.name)} is lost")
         index.apply(index.seq, mends)
+        place: Sweep | None = Sweep()
+        while place:
+            place = index.sweep(place)
         self._losses += relink(index, fragments=True)

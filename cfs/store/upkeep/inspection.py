@@ -15,7 +15,7 @@ from ..format import tables
 from ..format.records import Record
 from ..index import NAME, Index, audit
 from ..index.file import Condition
-from ..index.tree import Tree
+from ..index.forest import Forest
 from ..journal.opening import Opened
 from ..journal.replay import Replay
 from ..model import ROOT, BlockRef, PackState, Placements
@@ -53,8 +53,8 @@ class Inspection:
         self._index.close()
 
     @property
-    def tree(self) -> Tree:
-        return self._index.tree
+    def tree(self) -> Forest:
+        return self._index.forest
 
     # The index and the manifest.
 
@@ -101,7 +101,7 @@ class Inspection:
         with contextlib.ExitStack() as copies:
             for _ in range(_TRIES):
                 if (replayed := self._replayed_fingerprint(index)) is not None:
-                    return replayed == audit.fingerprint(index.tree)
+                    return replayed == audit.fingerprint(index)
                 # Before a writer deletes a pack, it copies the notes in it or drops them.
                 notes, index = (
                     index.layout.notes(),
@@ -196,4 +196,4 @@ class Inspection:
                 return replay.is_whole() and not replay.run(counts_blocks=False)
 
             with contextlib.closing(scratch):
-                return audit.fingerprint(scratch.tree) if scratch.write(replay) else None
+                return audit.fingerprint(scratch) if scratch.write(replay) else None

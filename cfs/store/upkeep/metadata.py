@@ -63,7 +63,7 @@ class Metadata:
         """Write all metadata, while commits go on."""
         self._commit(always=True)  # so that no two checkpoints have the same number
         with contextlib.closing(self._index.copy()) as index:
-            parts = index.tree.dump()
+            parts = index.tree.dump(index.facts.highest_snapshot)
             part: Changes | None = next(parts, Changes())
             for number in itertools.count():
                 if not part:

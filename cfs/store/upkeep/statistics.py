@@ -51,5 +51,7 @@ def gather(path: Path, version: int, index: Index) -> Statistics:
         packs=len(packs),
         dictionaries=len({note.number for note in notes if note.kind == Kind.DICTIONARY}),
         space=space,
+        snapshots=len(index.history.snapshots()),
+        snapshot_bytes=index.forest.held_bytes().by_all,
         metadata_bytes_per_file=round(metadata / max(1, facts.files), 1),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 import threading
 import time
@@ -11,6 +12,7 @@ from collections.abc import Callable, Collection, Iterator
 from ...errors import is_full
 from ..blocks.log import Log
 from ..index import Index
+from ..index.history import Sweep
 from ..journal.commit import Committer, Pending
 from ..journal.folding import Folding
 from ..model import PURGE, ROUTINE, THOROUGH, Effort
@@ -75,6 +77,7 @@ class Upkeep:
             self._log.seal_ended()
             self._committer.update_index()
             self._manifest.update()
+            self._sweep(lambda: self._is_interrupted)
             self._metadata.drop_unused_dictionaries()
             self._reclaim(THOROUGH if self._space.tight else ROUTINE, lambda: self._is_interrupted)
             if self._metadata.checkpoint_is_due(hurried=True):
@@ -89,6 +92,7 @@ class Upkeep:
         with self._lock, self._unless_full():
             self._committer.commit()
             self._shrink_index()
+            self._sweep()
             self._reclaim(THOROUGH)
             # The last checkpoint may list files that have since been deleted.
             if self._metadata.checkpoint_is_due(eager=True):
@@ -100,6 +104,7 @@ class Upkeep:
         """Make the store small, stopping between packs once `enough` says so."""
         with self._lock, self._unless_full():
             self._committer.commit()
+            self._sweep()
             self._metadata.drop_unused_dictionaries(even_fresh=True)
             if effort is PURGE or self._metadata.checkpoint_is_due(eager=True):
                 self._metadata.checkpoint()
@@ -140,6 +145,7 @@ class Upkeep:
             self._committer.sync()
             with self._unless_full():
                 self._committer.update_index()
+                self._sweep(lambda: time.monotonic() > deadline)
                 self._metadata.drop_unused_dictionaries(even_fresh=True)
                 if self._metadata.checkpoint_is_due():
                     self._metadata.checkpoint()
@@ -157,6 +163,18 @@ class Upkeep:
                 raise
             self._space.draw_on_reserve()
             log.warning("the backing disk is full, so upkeep has to wait")
+
+    def _sweep(self, enough: Callable[[], bool] = lambda: False) -> None:
+        """Let go of what only deleted snapshots held, a little in each transaction."""
+        index = self._index
+        deletions = index.facts.unswept
+        place = Sweep() if deletions else None
+        while place:
+            if enough():
+                return
+            place = self._space.retry(functools.partial(index.sweep, place), index.trim_log)
+        if deletions:
+            index.write(lambda: index.set_facts(unswept=max(0, index.facts.unswept - deletions)))
 
     def _reclaim(self, effort: Effort, enough: Callable[[], bool] = lambda: False) -> None:
         for packs in self._compactor.rounds(effort, self._space.pack_size):
