@@ -9,6 +9,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0))
 
 
+def state_folder() -> Path:
+    """Return where cfs keeps what it notes for this user."""
+    return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")) / "cfs"
+
+
 def disk_usage(path: Path) -> int:
     """Return what `du` would."""
     used = 0

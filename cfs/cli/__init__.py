@@ -23,6 +23,7 @@ COMMANDS = {
     "init": "make an empty store",
     "import": "copy a folder into a store, with no mount",
     "export": "copy a store's files out, even past damage",
+    "backup": "make or update a copy of a store, mounted or not",
     "estimate": "say what a folder would take in a store",
     "du": "show what files and folders take",
     "stats": "show what a volume holds and what it takes",

@@ -21,7 +21,7 @@ from ..volume import Volume
 _EFFORTS = {"idle": IDLE, "thorough": THOROUGH, "purge": PURGE}
 NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
 _STARTING = {"state": "waiting", "pid": None, "reason": "it is about to start"}
-_FACTS = {"trained_after", "scrubbed_at", "scrub_problems", "scrub_reached", "scrub_found"}
+_FACTS = {"trained_after", "scrubbed_at", "scrub_problems", "scrub_reached", "scrub_found", "backed_up_at"}
 
 
 class Service:
@@ -138,6 +138,13 @@ class Service:
 
     def _do_rebuild_index(self) -> None:
         self._store.rebuild_index()
+
+    def _do_hold_moment(self, pid: int) -> tuple[int, list[tuple[int, int]], bool]:
+        moment = self._store.hold_moment(pid)
+        return moment.seq, list(moment.packs.items()), moment.lacks_changes
+
+    def _do_release_moment(self, pid: int) -> None:
+        self._store.release_moment(pid)
 
     def _do_fold(self, ino: int, numbers: list[int]) -> None:
         for number in numbers:

@@ -11,7 +11,7 @@ from pathlib import Path
 from ..errors import CfsError
 from ..text import printable
 from . import index as index_package
-from .backend.folder import DRAFT, Folder, make_folder, pack_name, sync_path
+from .backend.folder import DRAFT, MANIFEST, Folder, make_folder, pack_name, sync_path
 from .backend.lock import Lock, is_lock_file
 from .backend.ownership import give_to_owner, make_private
 from .format import changes
@@ -26,7 +26,8 @@ _LONGEST_PATH = 480
 
 def is_store(path: Path) -> bool:
     try:
-        return bool(Folder(path).numbers()) or (path / index_package.NAME).exists()
+        disk = Folder(path)
+        return bool(disk.numbers()) or disk.exists(MANIFEST) or (path / index_package.NAME).exists()
     except (FileNotFoundError, NotADirectoryError):
         return False
 

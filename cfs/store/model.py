@@ -301,6 +301,17 @@ class Statistics:
     """Of the records that only snapshots hold."""
 
 
+class Moment(NamedTuple):
+    """Packs that no longer change, and together hold the volume as of some commit."""
+
+    seq: int
+    """They hold the journal at least up to this entry."""
+    packs: dict[int, int]
+    """By number, the digest of its seal, or 0 if it has none."""
+    lacks_changes: bool = False
+    """Whether a full or failed disk has kept some of what was accepted out of them."""
+
+
 class Room(NamedTuple):
     used: int
     """Bytes that the store takes."""
@@ -363,5 +374,7 @@ class Facts:
     """The last pack that an unfinished scrub has checked."""
     scrub_found: int = 0
     """How many problems that scrub has found."""
+    backed_up_at: float = 0.0
+    """When the last backup began that a writer was told of."""
     vacuumed: int = 0
     """The index's size after it was last vacuumed."""

@@ -49,13 +49,27 @@ from .journal.commit import Committer, Pending
 from .journal.contents import Content, Contents, require_known
 from .journal.folding import Folding
 from .journal.stored import StoredBytes
-from .model import THOROUGH, BlockRef, Effort, Facts, Inode, Patched, Room, Snapshot, Statistics, Tally
+from .model import (
+    THOROUGH,
+    BlockRef,
+    Effort,
+    Facts,
+    Inode,
+    Moment,
+    Patched,
+    Room,
+    Snapshot,
+    Statistics,
+    Tally,
+)
 from .upkeep import statistics
+from .upkeep.backup import Backup, BackupReport, Bar, PackGone
 from .upkeep.compaction import Compactor
 from .upkeep.inspection import Inspection
 from .upkeep.manifest import ManifestKeeper
 from .upkeep.mending import Mending
 from .upkeep.metadata import Metadata
+from .upkeep.moment import Source, digests
 from .upkeep.scheduler import COMMIT_AT_WEIGHT, Scheduler
 from .upkeep.snapshots import SnapshotKeeper
 from .upkeep.space import Space, drop_reserve_file, has_no_room
@@ -66,6 +80,9 @@ __all__ = [
     "CONFIG_NAME",
     "DEFAULT_BLOCK_SIZE",
     "INDEX_NAME",
+    "Backup",
+    "BackupReport",
+    "Bar",
     "Catalog",
     "Content",
     "Contents",
@@ -75,6 +92,7 @@ __all__ = [
     "Inspection",
     "Mending",
     "Mode",
+    "PackGone",
     "Paths",
     "Record",
     "Store",
@@ -435,6 +453,22 @@ class Store:
 
     def rebuild_index(self) -> None:
         self._index.tables.rebuild("another process could not read it")
+
+    def moment(self) -> Moment:
+        """Return all of a store that is open in Mode.READ."""
+        return Moment(self._index.seq, digests(self._index, []))
+
+    def hold_moment(self, pid: int) -> Moment:
+        """Commit and seal, and keep the packs so far for a process that copies them, unless room is short."""
+        return self._upkeep.hold_moment(pid, self._disk)
+
+    def release_moment(self, pid: int) -> None:
+        self._upkeep.release_moment(pid)
+        self._scheduler.request_maintenance()
+
+    def source(self, moment: Moment) -> Source:
+        """Return what a `Backup` copies."""
+        return Source(self._opened.packs, moment, is_at_rest=self.mode is Mode.READ)
 
     def inspect(self) -> Inspection:
         return Inspection(self._opened, self._blocks)

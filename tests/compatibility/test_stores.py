@@ -150,3 +150,13 @@ def test_the_two_releases_never_write_a_store_together(old, made, tmp_path):
         holder.communicate(b"\n")
     with cfs.open(tmp_path / "store", write=True):
         assert "in use" in old.cfs("import", "tree", "store", cwd=tmp_path, check=False).stderr
+
+
+def test_what_the_first_release_writes_to_a_backup_of_its_store_is_kept(old, new, made, tmp_path):
+    sh(f"cp -a closed/. {tmp_path}", made)
+    new.cfs("backup", "store", "backup", cwd=tmp_path)
+    (tmp_path / "tree/late").write_bytes(text(30_000))
+    old.cfs("import", "tree", "backup", cwd=tmp_path)
+    assert "written to" in new.cfs("backup", "store", "backup", cwd=tmp_path, check=False).stderr
+    cfs.open(tmp_path / "backup", write=True).close()
+    assert_holds(new, tmp_path / "backup", tmp_path / "tree")

@@ -1,46 +1,59 @@
 """The commands of docs/backup.md."""
 
-import re
 import shutil
+import threading
 
-import pytest
+from ..support import cfs, cfs_json, noise
+from .programs import sh
 
-from ..support import cfs, get, noise, open_volume, put, text
-from .programs import need, sh
-
-BIG = noise(8_000_000)
-
-
-def back_up(folder):
-    """Return how many bytes moved."""
-    need("rsync")
-    report = sh("rsync -a --delete-after --mkpath --stats store/packs/ backup/packs/", folder)
-    return int(re.search(r"Total transferred file size: ([\d,]+)", report)[1].replace(",", ""))
+BIG = noise(4_000_000)
 
 
-def test_little_moves_after_a_small_change_and_the_packs_alone_restore_the_volume(mounter, tmp_path):
-    (mounter.mount() / "big").write_bytes(BIG)
+def test_little_moves_after_a_small_change_and_the_backup_restores_the_volume(mounter, tmp_path):
+    point, backup = mounter.mount(), tmp_path / "backup"
+    (point / "big").write_bytes(BIG)
+    assert cfs_json("backup", point, backup)["copied_bytes"] > len(BIG)
+    sh("printf X | dd of=big conv=notrunc; mkdir d; echo new >d/small", point)
+    assert cfs_json("backup", mounter.store, backup)["copied_bytes"] < len(BIG) / 20
+    assert "lies in" in cfs("backup", point, point / "d" / "backup", status=1).stderr
+    assert "whole volume" in cfs("backup", point / "d", backup, status=1).stderr
     mounter.unmount()
-    assert back_up(tmp_path) > len(BIG)
-    sh("printf X | dd of=big conv=notrunc; echo new >small", mounter.mount())
-    mounter.unmount()
-    assert back_up(tmp_path) < len(BIG) / 20
+    cfs("fsck", backup)
     shutil.rmtree(mounter.store)
-    point = mounter.mount(store=tmp_path / "backup")
+    cfs("backup", backup, mounter.store)
+    mounter.mount()
     assert (point / "big").read_bytes() == b"X" + BIG[1:]
-    assert (point / "small").read_text() == "new\n"
+    assert (point / "d" / "small").read_text() == "new\n"
+
+
+def test_backup_of_a_busy_mount_is_one_moment(mounter, tmp_path):
+    point, backup, done = mounter.mount(), tmp_path / "backup", threading.Event()
+
+    def count():
+        turn = 0
+        while not done.is_set():
+            turn += 1
+            for name in ("first", "second"):
+                (point / "draft").write_bytes(b"%9d" % turn + noise(20_000, turn))
+                (point / "draft").rename(point / name)
+
+    writer = threading.Thread(target=count)
+    writer.start()
+    try:
+        for _ in range(3):
+            cfs("backup", point, backup)
+    finally:
+        done.set()
+        writer.join()
+    cfs("fsck", backup)
+    cfs("export", backup, tmp_path / "out")
+    first, second = ((tmp_path / "out" / name).read_bytes() for name in ("first", "second"))
+    assert int(first[:9]) - int(second[:9]) in (0, 1)
+    assert all(data[9:] == noise(20_000, int(data[:9])) for data in (first, second))
+
+
+def test_plain_copy_of_the_packs_of_an_unmounted_store_restores(mounter, tmp_path):
+    (mounter.mount() / "file").write_text("kept")
     mounter.unmount()
-    cfs("fsck", tmp_path / "backup")
-
-
-@pytest.mark.parametrize("compacted", [False, True])
-def test_copy_of_an_open_store_holds_what_was_synced(store, tmp_path, compacted):
-    with open_volume(store) as volume:
-        for seed in range(2):
-            put(volume, "f", text(90_000, seed))
-            volume.fsync()
-            if compacted:
-                volume.store.compact()
-            back_up(tmp_path)
-    with open_volume(tmp_path / "backup") as volume:
-        assert get(volume, "f") == text(90_000, 1)
+    shutil.copytree(mounter.store / "packs", tmp_path / "copy" / "packs")
+    assert (mounter.mount(store=tmp_path / "copy") / "file").read_text() == "kept"

@@ -11,7 +11,7 @@ from ..model import Kind
 from . import tables
 from .records import PACK_HEADER_SIZE, Framing, Identity, PackHeader, Record, parse_pack_header
 
-_LAYOUT = ("nn", "nnn", "nns")  # the commit, the packs and the features
+_LAYOUT = ("nn", "nnn", "nns", "nn")  # the commit, the packs, the features and the marks
 _NUMBER = 0  # in its header, where a pack has its own
 
 
@@ -31,6 +31,13 @@ class Feature(NamedTuple):
     name: bytes
 
 
+class Mark(NamedTuple):
+    """A random number that a writer drew at some commit. Copies that go their own ways draw different ones."""
+
+    seq: int
+    number: int
+
+
 @dataclass(frozen=True)
 class Manifest:
     identity: Identity
@@ -40,6 +47,8 @@ class Manifest:
     exact: bool = False
     """Whether packs that it doesn't name are to be ignored. In a copy, they belong to an unfinished update."""
     features: tuple[Feature, ...] = ()
+    marks: tuple[Mark, ...] = ()
+    """The last few, the oldest first."""
 
 
 def encode(manifest: Manifest) -> bytes:
@@ -47,6 +56,7 @@ def encode(manifest: Manifest) -> bytes:
         [(manifest.seq, int(manifest.exact))],
         sorted(manifest.packs.values()),
         list(manifest.features),
+        list(manifest.marks),
     )
     record = Record(Kind.TABLE, bytes(16), tables.pack_sections(_LAYOUT, sections))
     frames = Framing(manifest.identity, _NUMBER)
@@ -64,8 +74,10 @@ def decode(data: bytes) -> Manifest:
     record = header and Framing(header.identity, _NUMBER).parse(body, PACK_HEADER_SIZE)
     if not header or not record:
         raise Damaged("the manifest is damaged")
-    commit, packs, features = tables.unpack_sections(_LAYOUT, record.payload, {1: ListedPack, 2: Feature})
+    rows = {1: ListedPack, 2: Feature, 3: Mark}
+    commit, packs, features, marks = tables.unpack_sections(_LAYOUT, record.payload, rows)
     if len(commit) != 1:
         raise Damaged("the manifest is damaged")
     seq, exact = commit[0]
-    return Manifest(header.identity, seq, {pack.number: pack for pack in packs}, bool(exact), tuple(features))
+    listed = {pack.number: pack for pack in packs}
+    return Manifest(header.identity, seq, listed, bool(exact), tuple(features), tuple(marks))

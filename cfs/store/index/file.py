@@ -49,8 +49,15 @@ def condition(path: Path) -> Condition:
 
 def is_outdated(path: Path) -> bool:
     """Say whether an earlier release wrote the index. That is no fault, but it must be made anew."""
-    with path.open("rb") as file:
-        return _FIRST_LAYOUT <= int.from_bytes(os.pread(file.fileno(), 4, _LAYOUT_OFFSET), "big") < LAYOUT
+    return _FIRST_LAYOUT <= _layout(path) < LAYOUT
+
+
+def is_first_releases(path: Path) -> bool:
+    """Say whether the store's last writer was the first release, which knows nothing of manifests."""
+    try:
+        return _layout(path) == _FIRST_LAYOUT
+    except OSError:
+        return False
 
 
 def stamp(path: Path) -> None:
@@ -81,6 +88,11 @@ def parts(path: Path) -> list[Path]:
 def copy(source: Path, folder: Path) -> None:
     for part in parts(source):
         shutil.copyfile(part, folder / part.name)
+
+
+def _layout(path: Path) -> int:
+    with path.open("rb") as file:
+        return int.from_bytes(os.pread(file.fileno(), 4, _LAYOUT_OFFSET), "big")
 
 
 def _checksum(path: Path) -> bytes:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ...errors import CfsError
 from ...text import printable
-from ..backend.folder import Folder, set_aside
+from ..backend.folder import MANIFEST, Folder, set_aside
 from ..blocks.headers import identify, read_manifest
 from ..blocks.packs import Packs
 from ..format.manifest import Manifest
@@ -58,7 +58,15 @@ class Opening:
         self._own = path / NAME
         self._disk = disk
         self._scratch = scratch
-        self._manifest = manifest = read_manifest(disk)
+        manifest = read_manifest(disk)
+        if manifest and manifest.exact and file.is_first_releases(self._own):
+            manifest = None  # that release has written to this backup of one of its stores
+            if not scratch:
+                disk.delete(MANIFEST)
+                disk.sync_names()
+        self._manifest = manifest
+        if manifest and manifest.exact and not manifest.packs:
+            raise CfsError(f"{printable(path)} is a backup that was never finished; run cfs backup again")
         header = identify(
             disk, [n for n in disk.numbers() if not (manifest and manifest.exact) or n in manifest.packs]
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Set
 from dataclasses import replace
 
@@ -9,9 +10,11 @@ from ...errors import is_full
 from ..backend.folder import MANIFEST, Folder
 from ..blocks.log import Log
 from ..format import manifest as manifests
-from ..format.manifest import ListedPack, Manifest
+from ..format.manifest import ListedPack, Manifest, Mark
 from ..index import Index
 from .space import Space
+
+_MOST_MARKS = 256
 
 
 class ManifestKeeper:
@@ -24,6 +27,8 @@ class ManifestKeeper:
         self._space = space
         self._found = found
         self.current = found
+        self._marked_at = found.seq if found else 0
+        self._is_mark_due = True
 
     def take_over(self) -> None:
         """If the store is a copy, make it one that can be written: until then, new packs would be ignored."""
@@ -33,10 +38,14 @@ class ManifestKeeper:
             self._disk.sync_names()
             self._write(replace(self.current, exact=False))
 
-    def update(self, leaving: Set[int] = frozenset()) -> None:
-        """Write a new manifest if a pack has been started, sealed or deleted."""
+    def update(self, leaving: Set[int] = frozenset(), mark: bool = False) -> None:
+        """Write a new manifest if a pack has been started, sealed or deleted.
+
+        It gets a new `Mark` at a writer's first change, and after that only when asked.
+        """
+        self._is_mark_due |= mark
         new = self._describe(leaving)
-        if not self.current or _digests(new) != _digests(self.current):
+        if not self.current or _digests(new) != _digests(self.current) or new.marks != self.current.marks:
             self._write(new)
 
     def close(self) -> None:
@@ -57,7 +66,10 @@ class ManifestKeeper:
                 packs[pack.number] = (
                     old if old and has_lost_seal else ListedPack(pack.number, pack.size, pack.digest)
                 )
-        return Manifest(self._index.identity, self._index.seq, packs)
+        seq, marks = self._index.seq, self.current.marks if self.current else ()
+        if self._is_mark_due and seq > self._marked_at:
+            marks = (*marks, Mark(seq, secrets.randbits(48)))[-_MOST_MARKS:]
+        return Manifest(self._index.identity, seq, packs, marks=marks)
 
     def _write(self, manifest: Manifest) -> None:
         self._log.check()
@@ -65,6 +77,8 @@ class ManifestKeeper:
             self._space.retry(lambda: self._disk.replace(MANIFEST, [manifests.encode(manifest)]))
         except OSError as error:
             raise error if is_full(error) else self._log.fail(error) from None
+        if manifest.marks != (self.current.marks if self.current else ()):
+            self._marked_at, self._is_mark_due = manifest.seq, False
         self.current = manifest
 
 

@@ -5,20 +5,23 @@ from __future__ import annotations
 import contextlib
 import functools
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 
 from ...errors import is_full
+from ..backend.folder import Folder
 from ..blocks.log import Log
 from ..index import Index
 from ..index.history import Sweep
 from ..journal.commit import Committer, Pending
 from ..journal.folding import Folding
-from ..model import PURGE, ROUTINE, THOROUGH, Effort
+from ..model import IDLE, PURGE, ROUTINE, THOROUGH, Effort, Moment
 from .compaction import Compactor
 from .manifest import ManifestKeeper
 from .metadata import Metadata
+from .moment import digests
 from .space import Space
 
 log = logging.getLogger(__name__)
@@ -51,6 +54,8 @@ class Upkeep:
         self._compactor = compactor
         self._lock = threading.RLock()
         self._is_interrupted = False
+        self._holds: dict[int, int] = {}
+        """By the process that is copying them, the number below which packs are spared if that can wait."""
         self._protected_at = -1
         """How many metadata packs had ended when their notes were last given second copies."""
 
@@ -139,6 +144,30 @@ class Upkeep:
             self._committer.update_index()
             self._manifest.close()
 
+    def hold_moment(self, pid: int, disk: Folder) -> Moment:
+        """Commit and seal. Routine compaction spares the moment's packs until `pid` releases them or ends."""
+        with self._lock:
+            is_committed = False
+            if not self._log.failure:
+                with self._unless_full():
+                    self._committer.commit()
+                    is_committed = True
+                    self._metadata.protect(fully=True)
+            seq = self._index.seq
+            # Whatever a record needs was appended before it, so the packs up to any such cut are whole.
+            with self._log.lock:
+                self._log.roll()
+                self._holds[pid] = cut = self._log.data_end().pack
+            if not self._log.failure:
+                with self._unless_full():
+                    self._log.seal_ended()
+                    self._committer.update_index()
+                    self._manifest.update(mark=True)
+            return Moment(seq, digests(self._index, disk.numbers(), cut), not is_committed)
+
+    def release_moment(self, pid: int) -> None:
+        self._holds.pop(pid, None)
+
     def close(self) -> None:
         deadline = time.monotonic() + _CLOSING_TIME
         with self._lock:
@@ -177,10 +206,17 @@ class Upkeep:
             index.write(lambda: index.set_facts(unswept=max(0, index.facts.unswept - deletions)))
 
     def _reclaim(self, effort: Effort, enough: Callable[[], bool] = lambda: False) -> None:
-        for packs in self._compactor.rounds(effort, self._space.pack_size):
+        for group in self._compactor.rounds(effort, self._space.pack_size):
             if enough():
                 return
-            self._compactor.compact(packs)
+            held = self._held_below() if effort in (ROUTINE, IDLE) else 0
+            if packs := [number for number in group if number >= held]:
+                self._compactor.compact(packs)
+
+    def _held_below(self) -> int:
+        return max(
+            (cut for pid, cut in list(self._holds.items()) if os.path.exists(f"/proc/{pid}")), default=0
+        )
 
     def _shrink_index(self) -> None:
         """Give back the room of the index's log, and of its free pages if they are most of it."""
