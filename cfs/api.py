@@ -23,6 +23,7 @@ from .store import store as stores
 from .store.model import ROOT, Inode
 from .streams import RawFile
 from .volume import Owner, Volume
+from .volume.snapshots import named
 
 _Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
@@ -40,15 +41,22 @@ def create(
     return Filesystem(store, write=True)
 
 
-def open(store: str | os.PathLike[str], *, write: bool = False) -> Filesystem:
-    """Open a store. Reading writes nothing, and works while it is mounted; writing needs it unmounted."""
-    return Filesystem(store, write=write)
+def open(store: str | os.PathLike[str], *, write: bool = False, snapshot: str | None = None) -> Filesystem:
+    """Open a store. Reading writes nothing, and works while it is mounted; writing needs it unmounted.
+
+    With `snapshot`, paths lead into the snapshot of that name, which is read-only.
+    """
+    return Filesystem(store, write=write, snapshot=snapshot)
 
 
 class Filesystem:
     """An open store. Its methods are those of `os` and the built-in `open`, with paths from the volume's root."""
 
-    def __init__(self, store: str | os.PathLike[str], *, write: bool = False) -> None:
+    def __init__(
+        self, store: str | os.PathLike[str], *, write: bool = False, snapshot: str | None = None
+    ) -> None:
+        if write and snapshot is not None:
+            raise ValueError("a snapshot is read-only, so it can't be opened with write=True")
         path = mounts.resolve(store)
         self._resources = contextlib.ExitStack()
         if write:
@@ -57,6 +65,11 @@ class Filesystem:
             self._resources.enter_context(Service(self._volume.store, policy, self._volume))
         else:
             self._volume = self._resources.enter_context(Volume(open_to_read(path, Config())))
+        try:
+            self._root = ROOT if snapshot is None else named(self._volume.store, os.fsencode(snapshot)).root
+        except BaseException:
+            self._resources.close()
+            raise
         self._names = self._volume.names
         self._files: weakref.WeakSet[IO[Any]] = weakref.WeakSet()
         self._closed = False
@@ -191,11 +204,13 @@ class Filesystem:
 
     def _locate(self, path: bytes, follow: bool) -> tuple[int, bytes]:
         """Return the folder and name that a path leads to. `follow` is for a symlink at its very end."""
-        folder, steps, followed = ROOT, path.split(b"/")[::-1], 0
+        folder, steps, followed = self._root, path.split(b"/")[::-1], 0
         while True:
             name = steps.pop() or b"."
-            if name == b".." and folder == ROOT and followed:
-                raise _leaves_volume()
+            if name == b".." and folder == self._root:
+                if followed:
+                    raise _leaves_volume()
+                name = b"."
             if not steps and not follow:
                 return folder, name
             inode = (self._names.lookup if steps else self._names.find)(folder, name)

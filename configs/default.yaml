@@ -41,6 +41,12 @@ dictionaries:
 
 scrub_interval: 30d     # verify the whole store at idle time this often; or never
 
+# A mount takes a snapshot in each hour, day or week in which something has changed, and keeps this many.
+snapshots:
+  hourly: 0
+  daily: 0
+  weekly: 0
+
 # The first rule that matches a file pins its codec, in place of the tiers. For example:
 #   - match: "*.jpg"
 #     codec: never

@@ -29,6 +29,7 @@ COMMANDS = {
     "stats": "show what a volume holds and what it takes",
     "recompress": "shrink a volume now",
     "daemon": "shrink a volume whenever the machine is idle",
+    "snapshot": "make, list, compare, restore and delete snapshots",
     "fsck": "check a store, and mend it",
     "codecs": "list the codecs",
     "completion": "print a script for shell completion",

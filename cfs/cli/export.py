@@ -20,6 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="give a damaged file its own name, with zeros for what is lost",
     )
+    parser.add_argument(
+        "--snapshot", metavar="NAME", help="export that snapshot, not the volume as it is now"
+    )
     common.add_json(parser)
 
 
@@ -27,7 +30,12 @@ def run(args: argparse.Namespace) -> int:
     from ..transfer.outward import export_tree
 
     report = export_tree(
-        args.store, args.folder, common.progress_bar, overwrite=args.overwrite, zero_lost=args.zero_lost
+        args.store,
+        args.folder,
+        common.progress_bar,
+        overwrite=args.overwrite,
+        zero_lost=args.zero_lost,
+        snapshot=args.snapshot,
     )
     if report.owners_not_kept and not args.json:
         count = report.owners_not_kept

@@ -57,6 +57,8 @@ def _show(report: dict[str, Any]) -> None:
         ("reclaimable", size(report["reclaimable_bytes"])),
         ("daemon", daemon["state"] + (f": {daemon['reason']}" if daemon["reason"] else "")),
     ]
+    if report["snapshots"]:
+        rows.insert(-1, ("snapshots", f"{report['snapshots']:,}, holding {size(report['snapshot_bytes'])}"))
     if report["scrub_problems"]:
         rows.append(("last scrub", f"found {report['scrub_problems']} problems; run cfs fsck"))
     common.print_table(rows, "<<")

@@ -5,7 +5,17 @@ from __future__ import annotations
 import os
 
 from .errors import ConfigError
-from .policy import CacheConfig, Config, DictionaryConfig, HotConfig, IdleConfig, Rule, StoreConfig, Tier
+from .policy import (
+    CacheConfig,
+    Config,
+    DictionaryConfig,
+    HotConfig,
+    IdleConfig,
+    Rule,
+    SnapshotConfig,
+    StoreConfig,
+    Tier,
+)
 from .source import read_text
 
 __all__ = [
@@ -16,6 +26,7 @@ __all__ = [
     "HotConfig",
     "IdleConfig",
     "Rule",
+    "SnapshotConfig",
     "StoreConfig",
     "Tier",
     "load",

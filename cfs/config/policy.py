@@ -59,6 +59,15 @@ class DictionaryConfig:
 
 
 @dataclass(frozen=True)
+class SnapshotConfig:
+    """For how many hours, days and weeks a mount keeps a snapshot of each."""
+
+    hourly: int = 0
+    daily: int = 0
+    weekly: int = 0
+
+
+@dataclass(frozen=True)
 class Rule:
     """Pins the files that a glob matches to a codec, or to NEVER."""
 
@@ -83,3 +92,4 @@ class Config:
     dictionaries: DictionaryConfig = DictionaryConfig()
     scrub_interval: float = 30 * DAY
     rules: tuple[Rule, ...] = ()
+    snapshots: SnapshotConfig = SnapshotConfig()

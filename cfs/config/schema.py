@@ -137,6 +137,9 @@ CONFIG = Section(
     dictionaries=Section(
         policy.DictionaryConfig, enabled=scalar(_switch), size=_size(KIB, MIB), count=_count(1, 64)
     ),
+    snapshots=Section(
+        policy.SnapshotConfig, hourly=_count(0, 1000), daily=_count(0, 1000), weekly=_count(0, 1000)
+    ),
     scrub_interval=scalar(_interval),
     rules=listing(Section(policy.Rule, match=scalar(_glob), codec=_codec(policy.NEVER))),
 )

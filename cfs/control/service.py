@@ -17,6 +17,8 @@ from ..store.model import FAST_CODECS, IDLE, PURGE, THOROUGH, BlockRef, Kind
 from ..store.store import Record, Store
 from ..text import describe
 from ..volume import Volume
+from ..volume.snapshots.schedule import Schedule
+from . import snapshots
 
 _EFFORTS = {"idle": IDLE, "thorough": THOROUGH, "purge": PURGE}
 NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
@@ -41,6 +43,7 @@ class Service:
         self._point = point
         self._yields = yields
         self._server: control.Server | None = None
+        self._schedule = Schedule(store, volume.snapshots) if volume and point and store.writable else None
         self._calls = 0
         self._calm = threading.Condition()
         self._closed = threading.Event()
@@ -57,6 +60,8 @@ class Service:
             if self._store.writable:
                 self._server = control.Server(self._store.path, self.handle)
                 self._store.before_unlock(self._server.withdraw)
+            if self._schedule:
+                self._schedule.start()
         except BaseException:
             self.__exit__()
             raise
@@ -66,6 +71,8 @@ class Service:
         self.leaving = True
         try:
             self._store.stop_upkeep()
+            if self._schedule:
+                self._schedule.stop()
             with self._calm:
                 self._calm.wait_for(lambda: not self._calls)
             (self._volume or self._store).close()
@@ -132,6 +139,11 @@ class Service:
 
     def _do_await_commit(self, seen: int, seconds: float) -> None:
         self._store.await_commit(seen, seconds)
+
+    def _do_snapshot(self, **arguments: Any) -> dict[str, Any] | None:
+        if not self._volume:
+            raise CfsError("the store is being recompressed; try again once that has ended")
+        return snapshots.perform(self._volume, **arguments)
 
     def _do_update_index(self) -> None:
         self._store.update_index()

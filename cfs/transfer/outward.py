@@ -10,8 +10,10 @@ from .. import mounts
 from ..config import Config
 from ..control import target
 from ..errors import CfsError
+from ..store.model import ROOT
 from ..store.store import StrPath
 from ..text import printable
+from ..volume.snapshots import named
 from ..volume.walk import Place
 from . import interrupts
 from .descent import FOLDER, closing
@@ -20,7 +22,13 @@ from .report import Bars, ExportReport
 
 
 def export_tree(
-    name: StrPath, to: StrPath, bars: Bars, *, overwrite: bool = False, zero_lost: bool = False
+    name: StrPath,
+    to: StrPath,
+    bars: Bars,
+    *,
+    overwrite: bool = False,
+    zero_lost: bool = False,
+    snapshot: str | None = None,
 ) -> ExportReport:
     """Copy what a volume holds into the folder `to`. After Ctrl-C, the files that were whole are kept."""
     path, inner = target.locate(name)
@@ -32,13 +40,14 @@ def export_tree(
         raise CfsError(f"{printable(to)} is not a folder; give a folder to export into")
     # Not the store's own policy: a broken config.yaml must not stand between a user and their files.
     with target.open_to_read(path, Config()) as store, interrupts.deferred() as check:
-        top = store.tree().find(inner)
+        root = ROOT if snapshot is None else named(store, os.fsencode(snapshot)).root
+        top = store.tree().find(inner, root)
         if not top or not stat.S_ISDIR(top.mode):
             raise CfsError(f"{printable(name)} is not a folder of the volume")
         for loss in store.facts().losses.splitlines():
             report.fail(Place(), f"{loss}; files may be missing or out of date")
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        total = None if inner else store.facts().logical_bytes
+        total = None if top.ino != ROOT else store.facts().logical_bytes
         with closing(os.open(folder, FOLDER)) as descriptor, bars("exporting", total) as bar:
 
             def progress(size: int) -> None:

@@ -14,6 +14,7 @@ from .attributes import Attributes
 from .data import Data
 from .handles import Handles
 from .names import NAME_MAX, Names, Owner
+from .snapshots import Snapshots
 from .state import State
 from .stored import StoredSizes
 from .usage import Atime, Usage
@@ -49,6 +50,7 @@ class Volume:
         self.handles = Handles(self.state, self.data, usage)
         self.stored = StoredSizes(self.state, self.data, self.handles)
         self.names = Names(self.state, self.handles)
+        self.snapshots = Snapshots(self.state, self.handles)
         self.attributes = Attributes(self.state, self.data, usage)
 
     def __enter__(self) -> Volume:

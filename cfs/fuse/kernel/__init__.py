@@ -11,7 +11,9 @@ from pathlib import Path
 
 from ... import mounts
 from ...errors import CfsError
+from ...store.model import ROOT
 from ...volume import Volume
+from ...volume.snapshots import Stale
 from .. import mounting
 from ..files import OpenFiles
 from ..mappings import Mappings
@@ -65,6 +67,7 @@ class Connection:
         loop = Loop(channel, handlers, self._only_for, self._debug)
         volume.handles.is_held = channel.is_held
         volume.store.subscribe(lambda inos: notifier.invalidate_attributes(filter(channel.is_held, inos)))
+        volume.snapshots.subscribe(self._invalidate)
         is_stopped = False
 
         def serve() -> None:
@@ -96,6 +99,16 @@ class Connection:
                 mounting.detach(self._point, lazily=True)
             except CfsError as error:
                 log.warning("%s", error)
+
+    def _invalidate(self, stale: Stale) -> None:
+        def is_cached(ino: int) -> bool:
+            return ino == ROOT or self._channel.is_held(ino)
+
+        for folder, name in stale.names:
+            if is_cached(folder):
+                self.notifier.invalidate_entry(folder, name)
+        for ino in filter(is_cached, stale.inos):
+            self.notifier.invalidate_data(ino)
 
     def _disconnect(self) -> None:
         """Close the device but keep its number taken, since other threads may still send notifications."""

@@ -162,9 +162,9 @@ class Forest(Tree):
         """It comes with the first snapshot, so that until then its name is free like any other."""
         return bool(self._facts.get().highest_snapshot)
 
-    def find(self, path: bytes) -> Inode | None:
-        """Return the inode at a path from the volume's root, following no symlinks."""
-        ino = ROOT
+    def find(self, path: bytes, root: int = ROOT) -> Inode | None:
+        """Return the inode at a path from the volume's root or a snapshot's, following no symlinks."""
+        ino = root
         for name in path.split(b"/"):
             if name not in (b"", b"."):
                 is_snapshots = ino == ROOT and name == SNAPSHOTS_NAME and self.has_snapshots_folder()
