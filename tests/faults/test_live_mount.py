@@ -10,8 +10,10 @@ import pytest
 from cfs.check.verify import check
 from cfs.store.store import create
 from tools.faulting.kills import BUSY_POLICY, Killer, Writer
+from tools.faulting.programs import ProgramKiller
 
 from ..conftest import unavailable
+from ..fuse.programs import need
 from ..store.stores import BLOCK, FILES, block_ref, destroy, fill, kinds, overwrite, pack_path
 from ..support import cfs, wait_until
 
@@ -34,6 +36,12 @@ def test_fsynced_files_survive_kill_and_the_next_mount_just_works(each_driver, b
     killer = Killer(busy.store, busy.point, lambda: busy.mount(daemon=True), seed=0)
     for _ in range(3):
         killer.kill_mount()
+    assert_ends_clean(busy)
+
+
+def test_ordinary_programs_find_their_work_whole_after_a_kill(busy):
+    need("git", "sqlite3")
+    ProgramKiller(busy.store, busy.point, lambda: busy.mount(daemon=True), busy.folder, seed=0).kill_mount()
     assert_ends_clean(busy)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import functools
 import itertools
 import logging
@@ -16,7 +17,7 @@ from pathlib import Path
 
 from cfs.fuse import drivers
 
-from . import flips, kills, parsers, power, require
+from . import flips, kills, parsers, power, programs, require
 
 Run = Callable[[Path, int, int], Counter[str]]
 """Takes an empty folder, a seed and how many faults to try."""
@@ -28,24 +29,43 @@ def _cfs(*arguments: str | Path) -> None:
     )
 
 
-def _kill(folder: Path, seed: int, count: int) -> Counter[str]:
+@contextlib.contextmanager
+def _busy_store(folder: Path, driver: str) -> Iterator[tuple[Path, Path, Callable[[], None]]]:
+    """Give a store, a mount point and what mounts the one on the other. Afterwards all must be clean."""
     store, point, policy, log = (folder / name for name in ("store", "mnt", "policy.yaml", "log"))
-    driver = drivers.NAMES[seed % len(drivers.NAMES)]
     policy.write_text(kills.BUSY_POLICY)
     _cfs("init", store, "--block-size", "4K", "--config", policy)
-    mount = functools.partial(_cfs, "mount", store, point, "--driver", driver, "-o", f"log={log}")
-    counts: Counter[str] = Counter()
     try:
+        yield (
+            store,
+            point,
+            functools.partial(_cfs, "mount", store, point, "--driver", driver, "-o", f"log={log}"),
+        )
+    finally:
+        _cfs("umount", point)
+    _cfs("fsck", store)
+    require("Traceback" not in log.read_text() and "scrub of" not in log.read_text(), log.read_text())
+
+
+def _kill(folder: Path, seed: int, count: int) -> Counter[str]:
+    driver = drivers.NAMES[seed % len(drivers.NAMES)]
+    counts: Counter[str] = Counter()
+    with _busy_store(folder, driver) as (store, point, mount):
         killer = kills.Killer(store, point, mount, seed)
         for turn in range(count):
             is_daemon = turn % 4 == 1
             (killer.kill_daemon if is_daemon else killer.kill_mount)()
             counts["daemon" if is_daemon else f"{driver} mount"] += 1
-    finally:
-        _cfs("umount", point)
-    _cfs("fsck", store)
-    require("Traceback" not in log.read_text() and "scrub of" not in log.read_text(), log.read_text())
     return counts
+
+
+def _kill_under_programs(folder: Path, seed: int, count: int) -> Counter[str]:
+    driver = drivers.NAMES[seed % len(drivers.NAMES)]
+    with _busy_store(folder, driver) as (store, point, mount):
+        killer = programs.ProgramKiller(store, point, mount, folder, seed)
+        for _ in range(count):
+            killer.kill_mount()
+    return Counter({f"{driver} mount": count})
 
 
 def _fuzz(runs: int, seed: int) -> int:
@@ -64,6 +84,7 @@ _SUITES: dict[str, tuple[Run, int, int]] = {
     "repair": (power.during_repair, 400, 25),
     "flips": (flips.flip_bits, 1000, 100),
     "kills": (_kill, 200, 20),
+    "programs": (_kill_under_programs, 40, 10),
 }
 """Each with how many faults it tries in all, and with one seed."""
 
