@@ -7,6 +7,7 @@ import random
 import sqlite3
 import statistics
 import subprocess
+import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import cached_property, partial
@@ -23,10 +24,12 @@ from .host import Host, cfs, run
 from .timing import PAGE
 
 DENSE_CODECS = ("lzh", "ppm", "mix")
+_WARM_RUNS = 5
+_HUGE = 40
 
 
 class Figure(NamedTuple):
-    """A row of the results. A `target` is the least that cfs should reach, as a multiple of `peer`."""
+    """A row of the results. A `target` is how many times better than `peer` cfs should be, at least."""
 
     work: str
     unit: str
@@ -86,7 +89,7 @@ def _big_file(fs: Filesystem, inputs: Inputs, name: str = "data") -> Path:
 
 def write(fs: Filesystem, inputs: Inputs) -> Figures:
     speed = timing.write_speed(fs.root / "data", inputs.stream.chunks(inputs.size))
-    yield Figure("write in 1 MiB calls", "MB/s", target=1.0), speed
+    yield Figure("write in 1 MiB calls", "MB/s", target=1.2), speed
 
 
 def read(fs: Filesystem, inputs: Inputs) -> Figures:
@@ -116,7 +119,7 @@ def _untar(fs: Filesystem, tarball: Path) -> None:
 
 def untar(fs: Filesystem, inputs: Inputs) -> Figures:
     seconds = timing.seconds(partial(_untar, fs, inputs.tarball))
-    yield Figure("untar the stdlib's `*.py`", "files/s", "gocryptfs", 1.0), len(inputs.sources) / seconds
+    yield Figure("untar the stdlib's `*.py`", "files/s", "gocryptfs", 1.7), len(inputs.sources) / seconds
 
 
 def tar(fs: Filesystem, inputs: Inputs) -> Figures:
@@ -124,7 +127,7 @@ def tar(fs: Filesystem, inputs: Inputs) -> Figures:
     fs.remount_cold()
     # Into a pipe: given /dev/null, GNU tar reads no file.
     seconds = timing.seconds(lambda: subprocess.check_output(["tar", "-C", fs.root, "-cf", "-", "tree"]))
-    yield Figure("tar it back", "files/s", "gocryptfs", 1.0), len(inputs.sources) / seconds
+    yield Figure("tar it back", "files/s", "gocryptfs", 1.5), len(inputs.sources) / seconds
 
 
 def overwrite(fs: Filesystem, inputs: Inputs) -> Figures:
@@ -160,8 +163,42 @@ def git_status(fs: Filesystem, inputs: Inputs) -> Figures:
     if status():  # This first run also brings git's index up to date with the new inodes.
         raise BenchError("git finds the unpacked tree changed")
     fs.remount_cold()
-    for state in ("cold", "warm"):
-        yield Figure(f"`git status`, {state}", "ms", "gocryptfs"), timing.seconds(status) * 1e3
+    yield Figure("`git status`, cold", "ms", "gocryptfs"), timing.seconds(status) * 1e3
+    yield Figure("`git status`, warm", "ms", target=0.67), _warm_milliseconds(status)
+
+
+def search(fs: Filesystem, inputs: Inputs) -> Figures:
+    _untar(fs, inputs.tarball)
+    fs.remount_cold()
+    # Into a pipe: given /dev/null, grep stops at the first match.
+    grep = partial(run, "grep", "-r", "__main__", fs.root / "tree")
+    yield Figure("`grep -r`, warm", "ms", target=0.33), _warm_milliseconds(grep)
+    find = partial(run, "find", fs.root / "tree", "-size", "+100k")
+    yield Figure("`find -size`, warm", "ms", target=0.67), _warm_milliseconds(find)
+
+
+def _warm_milliseconds(action: Callable[[], object]) -> float:
+    action()
+    return statistics.median(timing.seconds(action) for _ in range(_WARM_RUNS)) * 1e3
+
+
+def huge_file(fs: Cfs, inputs: Inputs) -> Figures:
+    """A file forty times the size of the large one, so 10 GB by default. No two of its blocks are the same."""
+    path, size = fs.root / "data", inputs.size * _HUGE
+    filler = bytes(inputs.stream.at(0, 64)) * (BLOCK_SIZE // 64 - 1)
+    timing.write_speed(path, (b"%064d%b" % (number, filler) for number in range(size // BLOCK_SIZE)))
+    fs.remount_cold()
+    seconds = timing.seconds(partial(run, "cp", path, fs.root / "copy"))
+    yield Figure(f"`cp` of a {size / 1e9:.0f} GB file", "ms"), seconds * 1e3
+    (fs.root / "copy").unlink()
+    fs.remount_cold()
+    times: list[float] = []
+    with subprocess.Popen(["sh", "-c", 'rm "$0/data" && sync "$0" && sleep 2', fs.root]) as removal:
+        while removal.poll() is None:
+            # Each name is new to the kernel, so each stat is a request.
+            times.append(timing.seconds((fs.root / f"absent{len(times)}").exists))
+            time.sleep(0.001)
+    yield Figure("the slowest `stat` while it is removed", "ms"), max(times) * 1e3
 
 
 def incompressible(fs: Filesystem, inputs: Inputs) -> Figures:
@@ -221,11 +258,13 @@ FOR_ALL: dict[str, Callable[[Filesystem, Inputs], Figures]] = {
     "overwrite": overwrite,
     "sqlite": sqlite,
     "git-status": git_status,
+    "search": search,
     "incompressible": incompressible,
 }
 FOR_CFS: dict[str, Callable[[Cfs, Inputs], Figures]] = {
     **{f"read-{codec}": partial(dense_read, codec) for codec in DENSE_CODECS},
     "daemon": daemon_latency,
+    "huge-file": huge_file,
 }
 
 
