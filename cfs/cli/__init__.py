@@ -80,7 +80,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    args, unknown = build_parser().parse_known_args(arguments)
+    words = sys.argv[1:] if arguments is None else arguments
+    if len(words) == 4 and words[2] == "-o" and words[0] not in COMMANDS and os.path.isdir(words[0]):
+        from .helpers import mount_fuse
+
+        return mount_fuse(words[0], words[1], words[3])
+    args, unknown = build_parser().parse_known_args(words)
     if unknown:
         # argparse stops filling a list of paths at the first flag.
         if not hasattr(args, "paths") or any(word.startswith("-") for word in unknown):

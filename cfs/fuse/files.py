@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import errno
+import mmap
 import os
+import threading
 import time
 
-from ..errors import WouldBlock
+from ..errors import WouldBlock, refusal
 from ..store.model import Inode
 from ..volume import Volume
 from ..volume.attributes import NOW
 from .callers import Caller
 from .mappings import Mappings
 from .refused import RefusedWrites
+
+_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10  # fallocate's modes
+_UNCACHING = 1.0  # seconds; it takes next to none, unless the kernel has locked more than a page
+_BRIEF_COPY = 4 << 20  # bytes; a longer copy would hold up other requests
 
 
 class OpenFiles:
@@ -33,28 +40,65 @@ class OpenFiles:
     def release(self, ino: int, access: int) -> None:
         if access == os.O_RDWR:
             self._mappings.release(ino)
-            if ino in self._refused and not self.may_be_mapped(ino):
+            if ino in self._refused and not self._may_be_mapped(ino):
                 self._refused.remove(ino)
                 self.stale.add(ino)
         self._volume.handles.release(ino, writing=access != os.O_RDONLY)
 
-    def may_be_mapped(self, ino: int) -> bool:
+    def _may_be_mapped(self, ino: int) -> bool:
         return ino in self._mappings.opens
 
     def write(self, ino: int, offset: int, data: bytes, wait: bool = True) -> None:
-        self._data.write(ino, offset, data, wait)
+        try:
+            self._data.write(ino, offset, data, wait)
+        except OSError:
+            if not wait:
+                raise WouldBlock from None
+            self._uncache(ino, offset, offset + len(data))
+            raise
         self._refused.remove(ino, offset, offset + len(data))
 
     def write_pages(self, ino: int, offset: int, data: bytes, wait: bool = True) -> None:
         """Take the pages of a mapping. No program waits for the outcome."""
         self._mappings.last_written = time.monotonic()
         try:
-            self.write(ino, offset, data, wait)
+            self._data.write(ino, offset, data, wait)
         except WouldBlock:
             raise
         except Exception as error:
             self._refused.add(ino, offset, offset + len(data), error)
             raise
+        self._refused.remove(ino, offset, offset + len(data))
+
+    def fallocate(self, ino: int, mode: int, offset: int, length: int, wait: bool = True) -> None:
+        action, keep_size = mode & ~_KEEP_SIZE, bool(mode & _KEEP_SIZE)
+        if not action:
+            self._data.allocate(ino, offset, length, keep_size, wait)
+        elif action == _ZERO_RANGE or mode == _PUNCH_HOLE | _KEEP_SIZE:
+            self._data.zero(ino, offset, length, keep_size, action == _ZERO_RANGE, wait)
+            self._refused.remove(ino, offset, offset + length)
+        else:
+            raise refusal(errno.EOPNOTSUPP)
+
+    def copy(self, source: int, source_offset: int, target: int, offset: int, length: int, wait: bool) -> int:
+        if not wait and min(length, self._volume.attributes.get(source).size - source_offset) > _BRIEF_COPY:
+            raise WouldBlock
+        copied = self._data.copy(source, source_offset, target, offset, length, wait)
+        self._refused.remove(target, offset, offset + copied)
+        return copied
+
+    def seek(self, ino: int, offset: int, hole: bool, wait: bool) -> int:
+        """What we take for a hole may have dirty pages in a mapping, so the kernel must hand those over first."""
+        if not self._may_be_mapped(ino):
+            return self._data.seek(ino, offset, hole)
+        size = self._volume.attributes.get(ino).size
+        while (start := self._data.seek(ino, offset, hole=True)) < size and (hole or start == offset):
+            if not wait:
+                raise WouldBlock
+            self._mappings.evict(ino, start, self._end_of_hole(ino, start, size) - start)
+            if self._data.seek(ino, offset, hole=True) == start:
+                break
+        return self._data.seek(ino, offset, hole)
 
     def flush(self, ino: int, access: int) -> None:
         if access == os.O_RDWR:
@@ -99,8 +143,30 @@ class OpenFiles:
             self._refused.remove(ino, size)
         return inode
 
+    def _uncache(self, ino: int, start: int, end: int) -> None:
+        """The kernel has put a write into its cache before we refuse it, and would go on showing it.
+
+        A last page that is only partly written may be locked until our reply, so that can't be waited for.
+        """
+        last = max(start, end - end % mmap.PAGESIZE)
+        for low, high, patience in ((start, last, _UNCACHING), (last, end, 0)):
+            if low < high:
+                thread = threading.Thread(
+                    target=self._mappings.evict, args=(ino, low, high - low), daemon=True
+                )
+                thread.start()
+                thread.join(patience)
+
+    def _end_of_hole(self, ino: int, start: int, size: int) -> int:
+        try:
+            return self._data.seek(ino, start, hole=False)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            return size
+
     def _collect_pages(self, ino: int, wait: bool) -> None:
-        if self.may_be_mapped(ino):
+        if self._may_be_mapped(ino):
             if not wait:
                 raise WouldBlock
             self._mappings.evict(ino, 0, 0)

@@ -13,7 +13,7 @@ import os
 import select
 import threading
 from collections.abc import Callable, Iterator
-from ctypes import c_int, c_size_t, c_void_p
+from ctypes import c_int, c_int64, c_size_t, c_void_p
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,17 @@ _OPTIONS = ["use_ino", "big_writes", "attr_timeout=0", "entry_timeout=86400", "n
 _OPTIONS += ["subtype=cfs", "default_permissions"]
 _THREADS = 10  # they mostly wait: for a sync, an encoder or a decoder
 _LAST_REQUESTS = 1000  # that a thread still serves once it should stop: the kernel may have queued writes
+
+
+_Fallocate = ctypes.CFUNCTYPE(
+    c_int, ctypes.c_char_p, c_int, c_int64, c_int64, ctypes.POINTER(fuse.fuse_file_info)
+)
+
+
+class _Handlers(ctypes.Structure):
+    """libfuse 2.9's table, of which fusepy knows only the start."""
+
+    _fields_ = (("known", fuse.fuse_operations), ("unused", c_void_p * 4), ("fallocate", _Fallocate))
 
 
 def _function(name: str, result: Any, *arguments: Any) -> Any:
@@ -90,12 +101,19 @@ class Connection:
 
     def _mount(self, count: int, words: Any, handlers: Any, size: int, _: None) -> int:
         """Stands in for libfuse's main function, and returns once it has mounted."""
-        self._handlers = handlers  # libfuse calls them for as long as it is mounted
-        self._handle = _setup(
-            count, words, handlers, size, ctypes.byref(self._place), ctypes.byref(c_int()), None
-        )
+        # Kept, since libfuse calls them for as long as it is mounted.
+        table = self._handlers = _Handlers(handlers.contents, fallocate=_Fallocate(self._fallocate))
+        results = ctypes.byref(self._place), ctypes.byref(c_int())
+        self._handle = _setup(count, words, ctypes.byref(table), ctypes.sizeof(table), *results, None)
         if not self._handle:
             raise CfsError("FUSE refused the mount")
+        return 0
+
+    def _fallocate(self, path: bytes | None, mode: int, offset: int, length: int, info: Any) -> int:
+        try:
+            self._operations("fallocate", mode, offset, length, info.contents)
+        except OSError as error:
+            return -(error.errno or errno.EIO)
         return 0
 
 

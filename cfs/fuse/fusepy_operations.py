@@ -94,7 +94,7 @@ class Operations:
         return stack
 
     def nodes_of(self, ino: int) -> list[int]:
-        """Return libfuse's numbers for the links of a file that may be mapped."""
+        """Return libfuse's numbers for the links of a file that is open for writing."""
         return list(self._nodes.get(ino, ()))
 
     def __call__(self, request: str, *arguments: Any) -> Any:
@@ -187,6 +187,9 @@ class Operations:
             self._volume.fsync()  # the kernel asks for none after a write that bypasses its cache
         return len(data)
 
+    def fallocate(self, mode: int, offset: int, length: int, info: Any) -> None:
+        self._files.fallocate(info.fh >> 2, mode, offset, length)
+
     def flush(self, path: str | None, info: Any) -> None:
         self._files.flush(*divmod(info.fh, 4))
 
@@ -194,7 +197,7 @@ class Operations:
         ino, access = divmod(info.fh, 4)
         with self._volume.state.lock:
             self._files.release(ino, access)
-            if not self._files.may_be_mapped(ino):
+            if ino not in self._volume.handles.writers:
                 self._nodes.pop(ino, None)
 
     def fsync(self, path: str | None, datasync: int, info: Any) -> None:
@@ -232,7 +235,7 @@ class Operations:
     def _note_node(self, ino: int) -> None:
         """A create doesn't name its node, but a new file has no page until it is read or written."""
         with self._volume.state.lock:
-            if self._files.may_be_mapped(ino):
+            if ino in self._volume.handles.writers:
                 self._nodes.setdefault(ino, set()).add(self._thread.node)
 
     def _inode(self, path: str | None) -> Inode:

@@ -32,14 +32,14 @@ class Data:
         self._reading = Reading(state)
         self.allocations = Allocations()
 
-    def read(self, ino: int, offset: int, size: int, wait: bool = True) -> Bytes:
-        """Return up to `size` bytes, decoding only the blocks that they lie in."""
+    def read(self, ino: int, offset: int, size: int, wait: bool = True, touch: bool = True) -> Bytes:
+        """Return up to `size` bytes, decoding only the blocks that they lie in. `touch` is for the access time."""
         failed = None
         while True:
             with self._lock:
                 inode = self._file(ino)
                 end = min(offset + size, inode.size)
-                self._usage.read(inode)
+                self._usage.read(inode, touch)
                 if offset >= end:
                     return b""
                 blocks = self._reading.blocks(inode, offset, end)

@@ -22,8 +22,11 @@ class Handles:
         self._unnamed: set[int] = set()
         self.opens: Counter[int] = Counter()
         self.writers: Counter[int] = Counter()
-        self.is_held: Callable[[int], bool] = lambda ino: False
-        """Says whether the kernel still holds an inode. An unlinked one then lives until `forget`."""
+        self._is_held: Callable[[int], bool] = lambda ino: False
+
+    def keep_while(self, is_held: Callable[[int], bool]) -> None:
+        """Let an unlinked inode also live while the kernel holds it. Call `forget` when it no longer does."""
+        self._is_held = is_held
 
     def open(self, ino: int, writing: bool = False) -> None:
         if writing:
@@ -38,7 +41,7 @@ class Handles:
                 self._usage.opened(inode)
 
     def count_open(self, ino: int, is_read: bool) -> bool:
-        """Take note of a reader that `is_held` answers for, and say whether the access time changed.
+        """Take note of a reader whose file the kernel holds, and say whether the access time changed.
 
         `is_read`: the kernel has the file in its cache, so the reads that follow may never get here.
         """
@@ -86,7 +89,7 @@ class Handles:
                 self._drop(ino)
 
     def _drop_if_unused(self, ino: int) -> None:
-        if ino in self._orphans and ino not in self.opens and not self.is_held(ino):
+        if ino in self._orphans and ino not in self.opens and not self._is_held(ino):
             self._drop(ino)
 
     def _drop(self, ino: int) -> None:

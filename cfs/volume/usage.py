@@ -31,14 +31,18 @@ class Usage:
         self._store = state.store
         self.atime = atime
         self._atime_of_folders = True
-        self.on_change: Callable[[], None] = lambda: None
-        """Runs after `set_atime`."""
+        self._subscribers: list[Callable[[], None]] = []
         self._spell = state.store.config.hot.within / _SPELLS
         self._counted: dict[int, float] = {}
 
     def set_atime(self, atime: Atime, of_folders: bool) -> None:
         self.atime, self._atime_of_folders = atime, of_folders
-        self.on_change()
+        for listener in self._subscribers:
+            listener()
+
+    def subscribe(self, listener: Callable[[], None]) -> None:
+        """Have `listener` called after each `set_atime`."""
+        self._subscribers.append(listener)
 
     def opened(self, inode: Inode) -> None:
         """An open counts as a read, since the kernel may serve all the reads that follow from its cache."""

@@ -49,6 +49,35 @@ def test_fstab_line_mounts_and_umount_waits_for_the_last_commit(mounter, store, 
     ]
 
 
+def test_mount_8_remounts_hands_on_allow_suid_and_mounts_in_another_namespace(
+    mounter, store, programs, tmp_path
+):
+    mounter.require()
+    script = f"""
+        mkdir mnt; mount --bind bin /sbin
+        mount -t cfs -o allow_suid,strictatime,norecompress,log={mounter.log} store mnt
+        mount -o remount,ro mnt; findmnt -no VFS-OPTIONS mnt
+        mount -o remount,rw mnt; echo 1 >mnt/f; umount mnt
+        mkfifo entered; unshare --mount sh -c ': >entered; exec sleep 60' & : <entered
+        mount -N $! -t cfs -o norecompress,log={mounter.log} $PWD/store $PWD/mnt
+        ls mnt; cat /proc/$!/root/$PWD/mnt/f
+        umount -N $! $PWD/mnt; ls /proc/$!/root/$PWD/mnt
+    """
+    assert in_namespace(script, tmp_path).splitlines() == ["ro,nodev", "1"]
+
+
+def test_mount_fuse_can_stand_in_for_a_helper_that_is_not_installed(mounter, store, programs, tmp_path):
+    mounter.require()
+    need("mount.fuse3")
+    script = f"""
+        mkdir mnt; export PATH=$PWD/bin:$PATH
+        mount.fuse3 $PWD/store $PWD/mnt -t fuse.cfs -o norecompress,log={mounter.log}
+        mount.fuse3 $PWD/store $PWD/mnt -t fuse.cfs -o remount,ro
+        findmnt -no VFS-OPTIONS mnt
+    """
+    assert in_namespace(script, tmp_path) == "ro,nosuid,nodev,relatime\n"
+
+
 def test_mount_helper_makes_no_store_and_fails_as_mount_does(programs, tmp_path):
     script = "bin/mount.cfs gone mnt -o rw 2>&1 || echo $?; bin/mount.cfs 2>/dev/null || echo $?"
     message, *statuses = sh(script, tmp_path).splitlines()

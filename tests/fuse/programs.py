@@ -1,11 +1,15 @@
 """Running other programs, as this user or another."""
 
+import contextlib
 import os
 import shutil
+import socket
 import subprocess
 
+from cfs.store.store import Mode
+
 from ..conftest import unavailable
-from ..support import environment
+from ..support import CFS, environment, get, open_volume
 
 NOBODY = 65534
 _UNSHARE = ["unshare", "--mount", "--propagation=private", "--pid", "--kill-child", "--mount-proc"]
@@ -50,3 +54,26 @@ def in_namespace(script, folder, **options):
     # Our copies of other tests' mounts would keep those from ending.
     drop_copies = 'findmnt -rno TARGET -t fuse.cfs | while read -r p; do umount -il "$(printf %b "$p")"; done'
     return sh(f"({drop_copies}) 2>/dev/null || true\n{script}", folder, prefix=_UNSHARE, **options)
+
+
+def in_store(store, path, mode=Mode.READ):
+    with open_volume(store, mode=mode) as volume:
+        return get(volume, path)
+
+
+@contextlib.contextmanager
+def foreground(mounter, *options, command=CFS, **variables):
+    """Run a mount as systemd does, and give its process once it says that it is up."""
+    mounter.require()
+    arguments = ["mount", "-f", "--no-recompress", "--driver", mounter.driver, mounter.store, mounter.point]
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager, open(mounter.log, "w") as log:
+        manager.bind("")
+        manager.settimeout(60)
+        env = {**environment(), **variables, "NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode()}
+        process = subprocess.Popen([*command, *arguments, *options], env=env, stderr=log)
+        assert manager.recv(99) == b"READY=1"
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()

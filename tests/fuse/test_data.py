@@ -10,7 +10,8 @@ import pytest
 
 from ..support import noise, text, wait_until
 from ..volume.sides import refused
-from .programs import sh
+from .programs import need, sh
+from .syscalls import PUNCH_HOLE, ZERO_RANGE, fallocate, opened
 
 BLOCK = 128 << 10
 
@@ -120,10 +121,61 @@ def test_posix_fallocate_extends_a_file_and_keeps_its_bytes(here):
     assert stored(here / "f") == b"abc".ljust(3 * BLOCK, b"\0")
 
 
-def test_punching_a_hole_is_refused_and_changes_nothing(here):
-    (here / "f").write_bytes(data := text(9000))
-    assert "supported" in sh("fallocate --punch-hole -l 4096 f", here, check=False)
-    assert stored(here / "f") == data
+@pytest.mark.parametrize("mode", [PUNCH_HOLE, ZERO_RANGE])
+def test_zeroing_a_range_leaves_the_rest(here, mode):
+    (here / "f").write_bytes(data := text(4 * BLOCK))
+    with opened(here / "f", os.O_WRONLY) as file:
+        fallocate(file, mode, 1000, 2 * BLOCK)
+    assert stored(here / "f") == data[:1000] + bytes(2 * BLOCK) + data[1000 + 2 * BLOCK :]
+
+
+@pytest.mark.fusepy_cannot("libfuse 2 has no lseek")
+def test_seeking_finds_holes_and_the_data_that_is_only_in_a_buffer_or_a_mapping(here):
+    with opened(here / "f", os.O_CREAT | os.O_RDWR) as file:
+        os.ftruncate(file, 9 * BLOCK)
+        os.pwrite(file, b"x", 2 * BLOCK)
+        with mmap.mmap(file, 0) as mapping:
+            mapping[3 * BLOCK] = mapping[6 * BLOCK] = 1
+            assert os.lseek(file, 0, os.SEEK_DATA) == 2 * BLOCK
+            assert 3 * BLOCK < os.lseek(file, 3 * BLOCK, os.SEEK_HOLE) <= 4 * BLOCK
+            assert os.lseek(file, 4 * BLOCK, os.SEEK_DATA) == 6 * BLOCK
+            with refused(errno.ENXIO):
+                os.lseek(file, 7 * BLOCK, os.SEEK_DATA)
+
+
+def test_mapping_sets_the_mtime_but_not_over_one_that_was_set_after_it(here):
+    sh("printf abc >f; touch -d @5 f", here)
+    with opened(here / "f", os.O_RDWR) as file, mmap.mmap(file, 0) as mapping:
+        mapping[0] = 1
+        mapping.flush()
+        assert os.fstat(file).st_mtime > 5
+        mapping[1] = 2
+        os.utime(file, (7, 7))
+    assert (stored(here / "f"), (here / "f").stat().st_mtime) == (b"\1\2c", 7)
+
+
+def test_cached_read_sees_an_asynchronous_direct_write_once_it_has_completed(here):
+    need("fio")
+    (here / "f").write_bytes(bytes(8 * BLOCK))
+    job = "fio --name=job --filename=f --rw=write --bs=64k --direct=1 --ioengine=libaio --iodepth=8"
+    # A reader keeps filling the cache while the writes are under way.
+    script = f"""
+        while cat f >/dev/null; do :; done & trap "kill $!" EXIT
+        for pattern in 1 2 3; do
+            {job} --buffer_pattern=$pattern >/dev/null
+            cmp f <(dd if=f iflag=direct bs=1M status=none)
+        done
+    """
+    assert sh(script, here) == ""
+
+
+def test_copy_within_a_volume_shares_blocks_without_reading_them(mounter):
+    sh("seq 999999 >f; sync f; cp f g", mounter.mount("-o", "debug"))
+    trace = mounter.log.read_text()
+    assert "COPY_FILE_RANGE" in trace and "READ " not in trace
+    assert sh("cmp f g", mounter.point) == ""
+    status = (mounter.point / "f").stat()
+    assert status.st_blocks * 512 < status.st_size
 
 
 def test_copy_file_range_copies(here):

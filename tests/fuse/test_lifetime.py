@@ -5,7 +5,6 @@ import errno
 import os
 import shlex
 import signal
-import socket
 import subprocess
 import sys
 
@@ -17,32 +16,9 @@ from cfs.store.store import Mode
 
 from ..support import CFS, cfs, environment, get, noise, open_volume, text, wait_until
 from ..volume.sides import refused
-from .programs import sh
+from .programs import foreground, in_store, sh
 
 DATA = text(300_000)
-
-
-def in_store(store, path, mode=Mode.READ):
-    with open_volume(store, mode=mode) as volume:
-        return get(volume, path)
-
-
-@contextlib.contextmanager
-def foreground(mounter, command=CFS):
-    """Run a mount as systemd does, and give its process once it says that it is up."""
-    mounter.require()
-    arguments = ["mount", "-f", "--no-recompress", "--driver", mounter.driver, mounter.store, mounter.point]
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager, open(mounter.log, "w") as log:
-        manager.bind("")
-        manager.settimeout(60)
-        env = {**environment(), "NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode()}
-        process = subprocess.Popen([*command, *arguments], env=env, stderr=log)
-        assert manager.recv(99) == b"READY=1"
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.wait()
 
 
 @contextlib.contextmanager
@@ -154,7 +130,7 @@ def test_open_unlinked_file_frees_its_space(each_driver, crash):
 
 def test_exception_in_a_handler_gives_eio_and_a_log_entry_and_the_mount_lives_on(each_driver):
     faulty = "import cfs.cli, cfs.volume.names as n; n.Names.rmdir = lambda *_: 1 / 0; cfs.cli.main()"
-    with foreground(each_driver, [sys.executable, "-c", faulty]):
+    with foreground(each_driver, command=[sys.executable, "-c", faulty]):
         (each_driver.point / "d").mkdir()
         with refused(errno.EIO):
             (each_driver.point / "d").rmdir()

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shlex
 import socket
 import stat
 import time
@@ -10,8 +11,10 @@ import pytest
 
 from cfs.volume.names import RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT
 
+from ..support import CFS
 from ..volume.sides import refused, renameat2
-from .programs import need_root, sh
+from .programs import in_namespace, need_root, sh
+from .syscalls import give_name, opened
 
 OLD = 1490219287_999999912
 
@@ -218,3 +221,38 @@ def test_change_moves_ctime_and_only_a_change_of_content_moves_mtime(here, chang
 def test_directory_can_be_synced_and_counts_its_subdirectories(here):
     sh("mkdir a b c; mv c a; sync .", here)
     assert (here.stat().st_nlink, (here / "a").stat().st_nlink) == (4, 3)
+
+
+@pytest.mark.fusepy_cannot("libfuse 2 has no O_TMPFILE")
+def test_file_made_with_no_name_can_be_given_one(here):
+    with opened(here, os.O_TMPFILE | os.O_WRONLY) as file:
+        os.write(file, b"whole")
+        assert os.listdir(here) == [] and os.fstat(file).st_nlink == 0
+        give_name(file, here / "f")
+    assert sh("cat f; stat -c ' %h' f", here) == "whole 1\n"
+
+
+def test_birth_time_stays_through_changes_and_a_remount(mounter):
+    born, changed = sh("touch f; stat -c '%.9W %.9Z' f", mounter.mount()).split()
+    assert 0 < float(born) <= float(changed)
+    sh("echo 1 >f; touch -d @5 f; mv f g", mounter.point)
+    assert sh("stat -c %.9W g", mounter.remount()).strip() == born
+
+
+def test_volume_can_be_the_upper_layer_of_an_overlay(mounter, tmp_path):
+    mounter.require()
+    script = f"""
+        {shlex.join(CFS)} mount store mnt --no-recompress -o log=log,allow_other
+        mkdir lower merged mnt/upper mnt/work; echo a >lower/a; echo b >lower/b
+        mount -t overlay overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work merged
+        echo more >>merged/a; mv merged/b merged/c
+        ls merged; cat merged/*; stat -c '%F %t:%T' mnt/upper/b
+    """
+    assert in_namespace(script, tmp_path).splitlines() == [
+        "a",
+        "c",
+        "a",
+        "more",
+        "b",
+        "character special file 0:0",
+    ]

@@ -1,10 +1,15 @@
 """Under allow_other, another user gets just what the modes allow."""
 
+import contextlib
+import itertools
 import os
 
 import pytest
 
+from cfs.volume import acl
+
 from .programs import NOBODY, as_nobody, need, need_root, sh
+from .syscalls import PUNCH_HOLE, acting_as, fallocate, opened
 
 
 @pytest.fixture(autouse=True)
@@ -121,3 +126,55 @@ def test_other_users_can_neither_read_the_store_nor_reach_its_socket(shared, her
 def test_without_allow_other_nobody_else_gets_in(each_driver):
     (each_driver.mount() / "f").touch()
     assert "Permission denied" in as_nobody("cat f", each_driver.point, check=False)
+
+
+CHANGES = {
+    "write": lambda path, file: os.write(file, b"x"),
+    "ftruncate": lambda path, file: os.ftruncate(file, 1),
+    "truncate": lambda path, file: os.truncate(path, 9),
+    "O_TRUNC": lambda path, file: os.close(os.open(path, os.O_WRONLY | os.O_TRUNC)),
+    "fallocate": lambda path, file: fallocate(file, 0, 0, 9),
+    "punch": lambda path, file: fallocate(file, PUNCH_HOLE, 0, 1),
+    "copy": lambda path, file: os.copy_file_range(file, file, 1, 0, 2),
+    "chown": lambda path, file: os.chown(path, 77, -1),
+    "chgrp": lambda path, file: os.chown(path, -1, 78),
+    "chmod": lambda path, file: os.chmod(path, 0o6770),
+    "utime": lambda path, file: os.utime(path),
+    "ACL": lambda path, file: os.setxattr(
+        path, acl.ACCESS, acl.encode([acl.Entry(tag, 7) for tag in (1, 4, 16, 32)])
+    ),
+}
+
+
+def test_setuid_and_setgid_go_just_when_they_do_on_the_backing_disk(mounter, tmp_path):
+    def outcomes(folder):
+        found = {}
+        users, modes = (
+            [(0, 0), (77, 77), (77, 78), (78, 77), (78, 78)],
+            [0o6777, 0o6767, 0o2767, 0o4666, 0o2676],
+        )
+        for case in itertools.product(CHANGES, users, modes):
+            change, user, bits = case
+            with opened(folder / "f", os.O_CREAT | os.O_RDWR) as file:
+                os.write(file, b"abc")
+                os.fchown(file, 77, 77)
+                os.fchmod(file, bits)
+                with acting_as(*user), contextlib.suppress(PermissionError):
+                    CHANGES[change](f"/proc/self/fd/{file}", file)
+            found[case] = oct(mode(folder / "f"))
+            (folder / "f").unlink()
+        return found
+
+    assert outcomes(mounter.mount("-o", "allow_other,allow_suid")) == outcomes(tmp_path)
+
+
+def test_chown_to_no_one_drops_setuid_even_for_root(here):
+    sh("touch f; chmod 6755 f", here)
+    os.chown(here / "f", -1, -1)
+    assert mode(here / "f") == 0o755
+
+
+def test_write_by_root_drops_capabilities_and_keeps_setuid(here):
+    need("setcap")
+    sh("echo abc >f; chmod 6755 f; setcap cap_net_raw+p f; echo x >>f", here)
+    assert (os.listxattr(here / "f"), mode(here / "f")) == ([], 0o6755)

@@ -44,13 +44,13 @@ def test_orphan_is_gone_after_a_crash_and_its_number_is_not_used_again(store):
 
 
 def test_removed_folder_lives_while_the_kernel_remembers_it_but_takes_no_names(volume):
-    volume.handles.is_held = lambda ino: True
+    volume.handles.keep_while(lambda ino: True)
     ino = volume.names.make(ROOT, b"d", stat.S_IFDIR, ME).ino
     volume.names.rmdir(ROOT, b"d")
     assert volume.attributes.get(ino).nlink == 0
     with refused(errno.ENOENT):
         volume.names.make(ino, b"f", stat.S_IFREG, ME)
-    volume.handles.is_held = lambda ino: False
+    volume.handles.keep_while(lambda ino: False)
     volume.handles.forget(ino)
     with refused(errno.ENOENT):
         volume.attributes.get(ino)

@@ -65,7 +65,7 @@ class Connection:
             self._debug,
         )
         loop = Loop(channel, handlers, self._only_for, self._debug)
-        volume.handles.is_held = channel.is_held
+        volume.handles.keep_while(channel.is_held)
         volume.store.subscribe(lambda inos: notifier.invalidate_attributes(filter(channel.is_held, inos)))
         volume.snapshots.subscribe(self._invalidate)
         is_stopped = False

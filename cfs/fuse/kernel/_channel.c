@@ -74,8 +74,9 @@ static int send_message(const Channel *self, uint64_t unique, int code, void *pa
     return writev(self->device, parts, 2) < 0 ? errno : 0;
 }
 
-/* ENOENT: the kernel no longer waits for the reply. ENODEV: the mount is gone. */
-static bool is_harmless(int error) { return !error || error == ENOENT || error == ENODEV; }
+/* ENOENT: the kernel no longer waits for the reply. ENODEV: the mount is gone.
+ * EINVAL: the reply was too long, as a forged symlink can be, and the kernel has failed that one request. */
+static bool is_harmless(int error) { return !error || error == ENOENT || error == ENODEV || error == EINVAL; }
 
 static Outcome try_read(Channel *self) {
     struct iovec parts[] = {
@@ -115,6 +116,7 @@ static bool note_request(Channel *self, Node *node) {
     switch (self->front.header.opcode) {
     case OP_OPEN:
         if ((self->front.open.flags & O_ACCMODE) != O_RDONLY || self->reader_flags < 0) return false;
+        if (node->watched) return false;
         bool is_read = node->cached && !(self->front.open.flags & O_NOATIME);
         if (node->cached && node->changed) {
             node->changed = !is_read;
@@ -289,6 +291,16 @@ static PyObject *channel_forget(Channel *self, PyObject *arguments) {
     return PyBool_FromLong(!stays);
 }
 
+static PyObject *channel_watch(Channel *self, PyObject *number) {
+    uint64_t id = PyLong_AsUnsignedLongLong(number);
+    if (PyErr_Occurred()) return NULL;
+    pthread_mutex_lock(&self->nodes_lock);
+    Node *node = nodes_find(&self->nodes, id);
+    if (node) node->watched = true;
+    pthread_mutex_unlock(&self->nodes_lock);
+    Py_RETURN_NONE;
+}
+
 static PyObject *test_node(Channel *self, PyObject *number, bool needs_pages) {
     uint64_t id = PyLong_AsUnsignedLongLong(number);
     if (PyErr_Occurred()) return NULL;
@@ -336,6 +348,7 @@ static PyMethodDef channel_methods[] = {
     {"resume", (PyCFunction)channel_resume, METH_NOARGS, NULL},
     {"remember", (PyCFunction)channel_remember, METH_O, NULL},
     {"forget", (PyCFunction)channel_forget, METH_VARARGS, NULL},
+    {"watch", (PyCFunction)channel_watch, METH_O, NULL},
     {"is_held", (PyCFunction)channel_is_held, METH_O, NULL},
     {"is_cached", (PyCFunction)channel_is_cached, METH_O, NULL},
     {0},

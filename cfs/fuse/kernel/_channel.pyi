@@ -35,6 +35,9 @@ class Channel:
     def forget(self, node: int, count: int, /) -> bool:
         """Take back some of those, and say whether none is left."""
 
+    def watch(self, node: int, /) -> None:
+        """Pass on every OPEN of a node, until the kernel forgets it."""
+
     def is_held(self, node: int, /) -> bool: ...
     def is_cached(self, node: int, /) -> bool:
         """Say whether the node was read or written since the kernel last forgot it."""

@@ -18,6 +18,7 @@ from ..callers import Caller
 from ..files import OpenFiles
 from . import protocol
 from ._channel import Channel, Request
+from .cp import CpOpens
 from .handshake import Agreement
 from .listings import Listings
 from .notify import Notifier
@@ -27,6 +28,11 @@ from .replies import ABSENT, Replies
 _PRIVILEGES = stat.S_ISUID | stat.S_ISGID
 _CHANGES = protocol.FATTR_MODE | protocol.FATTR_UID | protocol.FATTR_GID | protocol.FATTR_SIZE
 _CHANGES |= protocol.FATTR_ATIME | protocol.FATTR_MTIME
+_LONGEST_COPY = (
+    1 << 31
+)  # the reply counts in 32 bits; a multiple of any block size, so that the next call shares too
+_LOGGED_OPEN = struct.Struct("=QQ")
+_FEW_OPENS = 64  # counting more would hold up the next request
 _STRIPS_SETGID = 37  # from this minor version on, Linux takes setgid from a new file when it should
 
 
@@ -56,9 +62,10 @@ class Handlers:
         self._replies = Replies(volume, channel, guard_root=is_restricted)
         self._entry = self._replies.entry
         self._listings = Listings(volume, self._replies, notifier)
+        self._cp = CpOpens(volume, notifier)
         self._sees_every_open = is_restricted or is_traced
         self._is_restricted = is_restricted
-        volume.usage.on_change = self._choose_native_opens
+        volume.usage.subscribe(self._choose_native_opens)
         self._choose_native_opens()
 
     # Names
@@ -142,7 +149,10 @@ class Handlers:
     # Attributes
 
     def getattr(self, request: Request) -> bytes:
-        return self._replies.attributes(self._attributes.get(request.node))
+        inode = self._attributes.get(request.node)
+        if self._cp.take(inode.ino, request.pid):
+            return self._replies.uncompressed_attributes(inode)
+        return self._replies.attributes(inode)
 
     def statx(self, request: Request) -> bytes:
         return self._replies.statx(self._attributes.get(request.node))
@@ -238,9 +248,10 @@ class Handlers:
         finally:
             self._volume.handles.release(inode.ino, writing=True)
 
-    def open(self, request: Request, flags: int) -> bytes:
+    def open(self, request: Request, flags: int, wait: bool = False) -> bytes:
         ino, access = request.node, flags & os.O_ACCMODE
         if access == os.O_RDONLY:
+            self._cp.note_open(ino, request.pid, wait)
             self._count_open(ino, self._channel.is_cached(ino) and not flags & os.O_NOATIME)
         else:
             self._files.open(ino, access)
@@ -254,8 +265,10 @@ class Handlers:
             opened &= ~FOPEN_KEEP_CACHE
         return protocol.OPEN_OUT.pack(access, opened)
 
-    def count_opens(self, request: Request) -> None:
-        for ino, is_read in struct.iter_unpack("=QQ", request.body):
+    def count_opens(self, request: Request, wait: bool = False) -> None:
+        if not wait and len(request.body) > _FEW_OPENS * _LOGGED_OPEN.size:
+            raise WouldBlock
+        for ino, is_read in _LOGGED_OPEN.iter_unpack(request.body):
             with contextlib.suppress(FileNotFoundError):
                 self._count_open(ino, is_read)
 
@@ -269,7 +282,7 @@ class Handlers:
     # Contents
 
     def read(self, request: Request, offset: int, size: int, flags: int, wait: bool = False) -> Bytes:
-        return self._data.read(request.node, offset, size, wait)
+        return self._data.read(request.node, offset, size, wait, not flags & os.O_NOATIME)
 
     def write(self, request: Request, offset: int, write_flags: int, flags: int, wait: bool = False) -> bytes:
         ino, data = request.node, request.data
@@ -284,6 +297,20 @@ class Handlers:
                 self._notifier.invalidate_attributes([ino])
             self._files.write(ino, offset, data, wait)
         return protocol.WRITE_OUT.pack(len(data))
+
+    def fallocate(self, request: Request, offset: int, length: int, mode: int, wait: bool = False) -> None:
+        self._files.fallocate(request.node, mode, offset, length, wait)
+
+    def lseek(self, request: Request, offset: int, whence: int, wait: bool = False) -> bytes:
+        return protocol.LSEEK_OUT.pack(self._files.seek(request.node, offset, whence == os.SEEK_HOLE, wait))
+
+    def copy_file_range(
+        self, request: Request, source_offset: int, target: int, offset: int, length: int, wait: bool = False
+    ) -> bytes:
+        length = min(length, _LONGEST_COPY)
+        return protocol.WRITE_OUT.pack(
+            self._files.copy(request.node, source_offset, target, offset, length, wait)
+        )
 
     def fsync(self, request: Request, wait: bool = False) -> None:
         if not wait:

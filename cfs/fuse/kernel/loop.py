@@ -69,7 +69,8 @@ class Loop:
             code, payload = 0, self._table[request.opcode](request, wait=True)
         except Exception as error:
             code, payload = errno_of(error, _name(request.opcode).lower()), None
-        self._channel.reply(request.unique, code, payload or b"")
+        if request.unique:
+            self._channel.reply(request.unique, code, payload or b"")
 
 
 def _bind(operation: Operation, handler: Serve) -> Serve:

@@ -9,9 +9,10 @@
 
 typedef struct {
     uint64_t id;
-    uint64_t lookups : 62; /* replies that named it, less those that the kernel has given back */
+    uint64_t lookups : 61; /* replies that named it, less those that the kernel has given back */
     uint64_t cached : 1;   /* the kernel may hold some of its pages */
     uint64_t changed : 1;  /* since it was last opened for reading */
+    uint64_t watched : 1;  /* Python wants to see each open */
 } Node;
 
 typedef struct {

@@ -6,7 +6,7 @@ import os
 
 from ...store.model import ROOT, Inode
 from ...volume import Volume
-from . import protocol
+from . import cp, protocol
 from ._channel import Channel
 
 _VALID = 86_400  # seconds; every change comes through the kernel or is told to it, so its cache stays right
@@ -23,18 +23,32 @@ class Replies:
         self._sectors = volume.stored.sectors
         self._io_size = volume.store.block_size
         self._remember = channel.remember
+        self._watch = channel.watch
         self._uncached = ROOT if guard_root else 0
 
     def entry(self, inode: Inode) -> bytes:
         """The kernel holds the inode from this reply on, until it forgets it."""
-        payload = protocol.ENTRY_OUT.pack(inode.ino, 0, _VALID, *self._fields(inode))
+        # A crash can undo a file and give its number to another, which an old file handle must not open.
+        generation = inode.btime & 0xFFFFFFFF if inode.ino != ROOT else 0
+        payload = protocol.ENTRY_OUT.pack(inode.ino, generation, _VALID, *self._fields(inode))
         self._remember(inode.ino)
+        if inode.size >= cp.LARGE:
+            self._watch(inode.ino)
         return payload
 
     def attributes(self, inode: Inode) -> bytes:
+        if inode.size >= cp.LARGE:
+            self._watch(inode.ino)
         return protocol.ATTR_OUT.pack(*self._fields(inode))
 
+    def uncompressed_attributes(self, inode: Inode) -> bytes:
+        """The kernel doesn't keep these."""
+        _, ino, size, _, *rest = self._fields(inode)
+        return protocol.ATTR_OUT.pack(0, ino, size, -(-size // 512), *rest)
+
     def statx(self, inode: Inode) -> bytes:
+        if inode.size >= cp.LARGE:
+            self._watch(inode.ino)
         times = (inode.atime, inode.btime, inode.ctime, inode.mtime)
         return protocol.STATX_OUT.pack(
             _VALID * (inode.ino != self._uncached),
