@@ -17,6 +17,7 @@ SUITES = {
     "mount": "speed of a mount beside ext4, btrfs and gocryptfs",
     "density": "size of a store beside btrfs, squashfs and tar.xz",
     "scale": "time and memory with many files and with large ones",
+    "commands": "what commands, rebuilding the index and metadata cost as a store grows",
 }
 USUAL = ("codecs", "mount", "density")
 
