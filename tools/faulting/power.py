@@ -52,6 +52,10 @@ def during_work(folder: Path, seed: int, states: int, omit: tuple[str, str] | No
         began = len(recording.events)
         work.change()
         versions.append((began, work.tree()))
+        if rng.random() < 0.12:
+            began = len(recording.events)
+            versions += [(began, tree) for tree in work.change_snapshots()]
+            promise()
         if rng.random() < 0.35:
             work.fsync()
         if rng.random() < 0.25:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import os
 import random
 import stat
@@ -17,7 +18,7 @@ from cfs.errors import Damaged
 from cfs.recompress import link
 from cfs.recompress.policy import Orders
 from cfs.recompress.worker import Worker
-from cfs.store.model import PURGE, ROOT, THOROUGH
+from cfs.store.model import PURGE, ROOT, SNAPSHOTS_NAME, THOROUGH
 from cfs.volume import Owner, Volume
 
 BLOCK = 4096
@@ -26,6 +27,7 @@ OWNER = Owner(os.geteuid(), os.getegid())
 
 _WORDS = [bytes(random.Random(seed).choices(b"etaoinshrdlu", k=3 + seed % 7)) for seed in range(300)]
 _MOST_FILES = 12
+_MOST_SNAPSHOTS = 3
 
 
 class Entry(NamedTuple):
@@ -51,6 +53,8 @@ def read_tree(volume: Volume, folder: int = ROOT, prefix: bytes = b"") -> Tree:
             with contextlib.suppress(Damaged):
                 blocks[-1] = bytes(volume.data.read(inode.ino, offset, BLOCK))
         tree[prefix + name] = Entry(inode.mode, inode.nlink, volume.attributes.xattrs(inode.ino), blocks)
+    if folder == ROOT and (snapshots := volume.names.find(ROOT, SNAPSHOTS_NAME)):
+        tree |= read_tree(volume, snapshots.ino, SNAPSHOTS_NAME + b"/")
     return tree
 
 
@@ -85,18 +89,20 @@ class Workload:
             name: volume.names.make(ROOT, name, stat.S_IFDIR | 0o755, OWNER).ino for name in (b"a", b"b")
         }
         self._files: dict[tuple[bytes, bytes], _File] = {}
+        self._snapshots: dict[bytes, dict[tuple[bytes, bytes], _File]] = {}
         self._made = 0
 
     def tree(self) -> Tree:
-        files = list(self._files.values())
+        tops = {(): self._files} | {(SNAPSHOTS_NAME, name): files for name, files in self._snapshots.items()}
         return {
-            b"/".join(place): Entry(
+            b"/".join((*top, *place)): Entry(
                 held.mode,
-                files.count(held),
+                list(files.values()).count(held),
                 dict(held.xattrs),
                 [bytes(held.data[start : start + BLOCK]) for start in range(0, len(held.data), BLOCK)],
             )
-            for place, held in self._files.items()
+            for top, files in tops.items()
+            for place, held in files.items()
         }
 
     def change(self) -> None:
@@ -109,6 +115,23 @@ class Workload:
             common = [self.add_file, self._overwrite, self._write_then_rename]
             rare = [self._resize, self._unlink, self._link, self._attributes, self._punch, self._copy]
             self._rng.choice([*common, *common, self._patch, self._patch, *rare])()
+
+    def change_snapshots(self) -> list[Tree]:
+        """Make, delete or restore a snapshot. Return the trees that this went through, the last of them durable."""
+        snapshots, trees = self.volume.snapshots, []
+        name = self._rng.choice(list(self._snapshots)) if self._snapshots else None
+        if name and (len(self._snapshots) >= _MOST_SNAPSHOTS or self._rng.random() < 0.2):
+            snapshots.delete(name)
+            del self._snapshots[name]
+        elif name and self._rng.random() < 0.4:
+            self._snapshots[snapshots.restore(name).name] = self._files
+            trees.append(self.tree())
+            self._files = copy.deepcopy(self._snapshots[name])
+            for (folder, file), held in self._files.items():
+                held.ino = self.volume.names.lookup(self._folders[folder], file).ino
+        else:
+            self._snapshots[snapshots.create().name] = copy.deepcopy(self._files)
+        return [*trees, self.tree()]
 
     def fsync(self) -> None:
         self.volume.fsync()

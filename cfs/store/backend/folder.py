@@ -16,7 +16,7 @@ from .ownership import give_to_owner
 
 _PACK_NAME = re.compile(r"(?!0{8})([0-9]{8}|[1-9][0-9]{8})\.pack")
 _MOST_OPEN = 128  # packs, for reading and again for writing
-DRAFT = 0
+DRAFT = -2  # not 0, which stands for no pack at all
 """In place of a pack's number: the file in which `replace` prepares a pack."""
 MANIFEST = -1
 """In place of a pack's number: the manifest."""
