@@ -21,6 +21,7 @@ import fuse
 
 from ..errors import CfsError
 from ..volume import Volume
+from ..volume.snapshots import Stale
 from . import mounting
 from .files import OpenFiles
 from .fusepy_operations import ENCODING, Binding, Operations
@@ -32,6 +33,7 @@ from .options import Options
 # Every change to a name comes through the kernel, so it may remember names, though not attributes.
 _OPTIONS = ["use_ino", "big_writes", "attr_timeout=0", "entry_timeout=86400", "negative_timeout=86400"]
 _OPTIONS += ["subtype=cfs", "default_permissions"]
+_LOOKUP = 1  # its opcode
 _THREADS = 10  # they mostly wait: for a sync, an encoder or a decoder
 _LAST_REQUESTS = 1000  # that a thread still serves once it should stop: the kernel may have queued writes
 
@@ -89,6 +91,7 @@ class Connection:
         workers = _Workers(_session_of(self._handle), self._operations, on_end)
         mappings = Mappings(volume, self._point, self.device, workers.evict)
         self._operations.serve(volume, OpenFiles(volume, mappings))
+        volume.snapshots.subscribe(workers.invalidate)
         workers.start()
         try:
             yield
@@ -137,6 +140,12 @@ class _Workers:
         for node in self._operations.nodes_of(ino):
             Notifier(self._device).invalidate_data(node, offset, length)
 
+    def invalidate(self, stale: Stale) -> None:
+        """Names are all that the kernel keeps: it drops a file's pages whenever that is opened."""
+        for folder, name in stale.names:
+            if node := self._operations.folder_nodes.get(folder):
+                Notifier(self._device).invalidate_entry(node, name)
+
     def stop(self) -> None:
         self._stopping = True
         os.eventfd_write(self._bell, 1)
@@ -167,5 +176,6 @@ class _Workers:
                 self._on_end()
 
     def _serve(self, request: ctypes.Array[ctypes.c_char], size: int) -> None:
-        with self._operations.request(node=protocol.IN_HEADER.unpack_from(request)[-1]):
+        _, opcode, *_, node = protocol.IN_HEADER.unpack_from(request)
+        with self._operations.request(node, is_lookup=opcode == _LOOKUP):
             _process(self._session, request, size, self._channel)

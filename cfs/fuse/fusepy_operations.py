@@ -81,15 +81,17 @@ class Operations:
         self._hidden_count = 0
         self._thread = threading.local()
         self._nodes: dict[int, set[int]] = {}
+        self.folder_nodes: dict[int, int] = {}
+        """By inode number, libfuse's number for each folder in which the kernel may remember names."""
 
     def serve(self, volume: Volume, files: OpenFiles) -> None:
         self._volume = volume
         self._names, self._data, self._attributes = volume.names, volume.data, volume.attributes
         self._files = files
 
-    def request(self, node: int) -> contextlib.ExitStack:
+    def request(self, node: int, is_lookup: bool) -> contextlib.ExitStack:
         """Return a context for one request of the kernel's, which libfuse may make into several calls."""
-        self._thread.node = node
+        self._thread.node, self._thread.is_lookup = node, is_lookup
         stack = self._thread.request = contextlib.ExitStack()
         return stack
 
@@ -107,6 +109,8 @@ class Operations:
             raise refusal(errno_of(error, request)) from None
 
     def getattr(self, path: str | None, info: Any = None) -> dict[str, int]:
+        if path and self._thread.is_lookup:
+            self.folder_nodes[self._place(path)[0]] = self._thread.node
         return self._stat(self._attributes.get(info.fh >> 2) if info else self._inode(path))
 
     def readlink(self, path: str) -> str:
@@ -129,7 +133,9 @@ class Operations:
             self._names.unlink(*self._place(path))
 
     def rmdir(self, path: str) -> None:
+        ino = self._inode(path).ino
         self._names.rmdir(*self._place(path))
+        self.folder_nodes.pop(ino, None)
 
     def rename(self, old: str, new: str) -> None:
         name = posixpath.basename(new)
