@@ -92,7 +92,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             args.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
         args.paths += unknown
     import logging
-    import sqlite3
 
     logging.basicConfig(level=logging.WARNING, format="cfs: %(message)s")
     try:
@@ -105,8 +104,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("cfs: interrupted", file=sys.stderr)
         return _INTERRUPTED
-    except sqlite3.Error as error:
-        print(f"cfs: the store's index failed ({error}); run cfs fsck --repair", file=sys.stderr)
     except (CfsError, OSError) as error:
         print(f"cfs: {describe(error)}", file=sys.stderr)
     return int(args.failure_status)

@@ -17,13 +17,14 @@ SUITES = {
     "mount": "speed of a mount beside ext4, btrfs and gocryptfs",
     "density": "size of a store beside btrfs, squashfs and tar.xz",
     "scale": "time and memory with many files and with large ones",
+    "snapshots": "what making snapshots and living with them costs",
     "commands": "what commands, rebuilding the index and metadata cost as a store grows",
 }
 USUAL = ("codecs", "mount", "density")
 
 
 def _overview() -> argparse.ArgumentParser:
-    listing = "\n".join(f"  {name:9}{summary}" for name, summary in SUITES.items())
+    listing = "\n".join(f"  {name:11}{summary}" for name, summary in SUITES.items())
     parser = argparse.ArgumentParser(
         prog="tools/bench",
         description=f"Measure cfs and print Markdown tables.\n\nsuites:\n{listing}",
