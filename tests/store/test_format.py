@@ -126,7 +126,7 @@ def test_packs_flag_is_refused_only_if_it_is_required(store, required):
 
 def test_first_writer_upgrades_format_1_says_so_and_rewrites_nothing(tmp_path):
     store = shutil.copytree(PROJECT / "tests/example_stores/v1/store", tmp_path / "store")
-    before, expected = contents(store), tree_at(store)
+    before = contents(store)
     assert cfs_json("stats", store)["format_version"] == 1
     assert not kinds(store) and contents(store) == before
     assert "now has format 2" in cfs("snapshot", "create", store).stderr
