@@ -15,6 +15,8 @@ from cfs.store.format.records import PACK_HEADER_SIZE, Framing, Record
 from cfs.store.model import PURGE, ROOT, BlockRef, Kind, Role
 from cfs.store.store import Mode, Store, create
 
+from ..example_stores.test_example_stores import expected as example_tree
+from ..example_stores.test_example_stores import walk
 from ..support import PROJECT, cfs, cfs_json, get, noise, put
 from ..support import open_volume as open_plainly
 from .stores import BLOCK, block_ref, contents, fill, kinds, open_volume, pack_path, packs, tree_at
@@ -136,9 +138,8 @@ def test_first_writer_upgrades_format_1_says_so_and_rewrites_nothing(tmp_path):
     with open_volume(store) as volume:
         volume.store.compact(PURGE)
     (store / "index.db").unlink()
-    assert {
-        path: entry for path, entry in tree_at(store).items() if not path.startswith(b".snap")
-    } == expected
+    with open_volume(store) as volume:
+        assert walk(volume) == example_tree(1)
 
 
 def test_later_record_of_a_block_never_lies_in_an_earlier_pack(store):

@@ -44,6 +44,7 @@ def run(args: argparse.Namespace) -> None:
     stream = data.silesia_stream()
     with host.prepared(args) as machine, filesystems.blank(machine, Cfs) as fs:
         report.progress(f"making {args.files:,} files")
+        fs.create()
         _fill(fs.backing, stream, args.files)
         fs.use_no_daemon()
         fs.mount()
