@@ -101,6 +101,11 @@ class Cfs(Filesystem):
         found = re.search(r"VmHWM:\s*(\d+) kB", status)
         return int(found[1]) << 10 if found else None
 
+    def bytes_written(self) -> int:
+        """Return what the mount's process has handed to write calls so far, its replies to the kernel included."""
+        counters = Path(f"/proc/{self._stats()['mount_pid']}/io").read_text().split()
+        return int(counters[counters.index("wchar:") + 1])
+
     def use_no_daemon(self) -> None:
         """From the next mount on."""
         self._options = ("--no-recompress",)

@@ -26,6 +26,7 @@ from .timing import PAGE
 DENSE_CODECS = ("lzh", "ppm", "mix")
 _WARM_RUNS = 5
 _HUGE = 40
+_LINE = 64  # bytes
 
 
 class Figure(NamedTuple):
@@ -138,7 +139,7 @@ def overwrite(fs: Filesystem, inputs: Inputs) -> Figures:
     with path.open("r+b", buffering=0) as file:
         times = timing.each(lambda at: os.pwrite(file.fileno(), inputs.stream.at(at + 1, PAGE), at), offsets)
         seconds = sum(times) + timing.seconds(lambda: os.fsync(file.fileno()))
-    yield Figure("random 4 KiB overwrites", "writes/s"), len(offsets) / seconds
+    yield Figure("random 4 KiB overwrites", "writes/s", target=0.5), len(offsets) / seconds
     fs.sync()
     after = fs.host.bytes_written()
     if before is not None and after is not None:
@@ -153,7 +154,7 @@ def sqlite(fs: Filesystem, inputs: Inputs) -> Figures:
     with closing(sqlite3.connect(fs.root / "data.db", isolation_level=None)) as database:
         database.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; CREATE TABLE rows (text)")
         times = timing.each(lambda row: database.execute("INSERT INTO rows VALUES (?)", (row,)), rows)
-    yield Figure("SQLite, WAL, one row a commit", "commits/s"), timing.per_second(times)
+    yield Figure("SQLite, WAL, one row a commit", "commits/s", target=1.0), timing.per_second(times)
 
 
 def git_status(fs: Filesystem, inputs: Inputs) -> Figures:
@@ -180,6 +181,19 @@ def search(fs: Filesystem, inputs: Inputs) -> Figures:
 def _warm_milliseconds(action: Callable[[], object]) -> float:
     action()
     return statistics.median(timing.seconds(action) for _ in range(_WARM_RUNS)) * 1e3
+
+
+def log_append(fs: Cfs, inputs: Inputs) -> Figures:
+    lines = list(inputs.stream.chunks(inputs.random_count * _LINE, _LINE))
+    for label, is_synced in (("open, append a line, close", False), ("the same with fsync", True)):
+        before = fs.bytes_written()
+        for line in lines:
+            with (fs.root / "log").open("ab", buffering=0) as log:
+                log.write(line)
+                if is_synced:
+                    os.fsync(log.fileno())
+        fs.sync()
+        yield Figure(label, "bytes written a line"), (fs.bytes_written() - before) / len(lines)
 
 
 def huge_file(fs: Cfs, inputs: Inputs) -> Figures:
@@ -264,6 +278,7 @@ FOR_ALL: dict[str, Callable[[Filesystem, Inputs], Figures]] = {
 FOR_CFS: dict[str, Callable[[Cfs, Inputs], Figures]] = {
     **{f"read-{codec}": partial(dense_read, codec) for codec in DENSE_CODECS},
     "daemon": daemon_latency,
+    "log": log_append,
     "huge-file": huge_file,
 }
 
