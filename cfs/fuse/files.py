@@ -29,6 +29,7 @@ class OpenFiles:
         self._data = volume.data
         self._mappings = mappings
         self._refused = RefusedWrites()
+        self._without_capabilities: set[int] = set()
         self.stale: set[int] = set()
         """Files of which the kernel's cache shows data that was refused."""
 
@@ -43,6 +44,7 @@ class OpenFiles:
             if ino in self._refused and not self._may_be_mapped(ino):
                 self._refused.remove(ino)
                 self.stale.add(ino)
+        self._without_capabilities.discard(ino)
         self._volume.handles.release(ino, writing=access != os.O_RDONLY)
 
     def _may_be_mapped(self, ino: int) -> bool:
@@ -57,6 +59,31 @@ class OpenFiles:
             self._uncache(ino, offset, offset + len(data))
             raise
         self._refused.remove(ino, offset, offset + len(data))
+
+    def write_direct(self, ino: int, offset: int, data: bytes, sync: bool, wait: bool) -> None:
+        """Take a write that has passed the kernel's cache by, and do for it what the kernel then leaves out."""
+        is_mapped = self._may_be_mapped(ino)
+        if (sync or is_mapped) and not wait:
+            raise WouldBlock
+        if ino not in self._without_capabilities:
+            self._without_capabilities.add(ino)
+            self._volume.attributes.drop_capabilities(ino)
+        self._data.write(ino, offset, data, wait)
+        if is_mapped:
+            # A mapping may just have read and dirtied one of these pages, which would bring the old bytes back.
+            pages = self._mappings.last_written
+            self._mappings.evict(ino, offset, len(data))
+            if pages != self._mappings.last_written:
+                self._data.write(ino, offset, data)
+            self._refused.remove(ino, offset, offset + len(data))
+        if sync:
+            self._volume.fsync()
+
+    def set_xattr(
+        self, ino: int, name: bytes, value: bytes, flags: int, outside_group: bool, wait: bool = True
+    ) -> None:
+        self._volume.attributes.set_xattr(ino, name, value, flags, wait, outside_group)
+        self._without_capabilities.discard(ino)
 
     def write_pages(self, ino: int, offset: int, data: bytes, wait: bool = True) -> None:
         """Take the pages of a mapping. No program waits for the outcome."""

@@ -225,11 +225,13 @@ class Data:
         return offset + length
 
     def _changed(self, inode: Inode, least_size: int, touch: bool = True) -> None:
+        size = max(inode.size, least_size)
         if touch:
             now = self._state.now()
-            self._catalog.put(inode._replace(size=max(inode.size, least_size), mtime=now, ctime=now))
+            # Quicker than `_replace`, and every write comes here.
+            self._catalog.put(Inode._make((*inode[:5], size, inode.atime, now, now, *inode[9:])))
         else:
-            self._catalog.put(inode._replace(size=max(inode.size, least_size)))
+            self._catalog.put(inode._replace(size=size))
 
     def _release(self, ino: int, start: int, end: int) -> None:
         if released := self.allocations.remove(ino, start, end):

@@ -19,7 +19,7 @@ from ..files import OpenFiles
 from . import protocol
 from ._channel import Channel, Request
 from .cp import CpOpens
-from .handshake import Agreement
+from .handshake import DIRECT_WRITES_ARE_COHERENT, Agreement
 from .listings import Listings
 from .notify import Notifier
 from .protocol import FOPEN_KEEP_CACHE, FOPEN_NOFLUSH, Feature
@@ -64,6 +64,7 @@ class Handlers:
         self._listings = Listings(volume, self._replies, notifier)
         self._cp = CpOpens(volume, notifier)
         self._sees_every_open = is_restricted or is_traced
+        self._writes_directly = DIRECT_WRITES_ARE_COHERENT and Feature.DIRECT_IO_ALLOW_MMAP in self._features
         self._is_restricted = is_restricted
         volume.usage.subscribe(self._choose_native_opens)
         self._choose_native_opens()
@@ -211,7 +212,7 @@ class Handlers:
             size, flags = protocol.OLD_SETXATTR_IN.unpack_from(request.body)
             is_outside = _caller(request).is_outside_group(self._attributes.get(request.node))
         name, _, value = request.body[start:].partition(b"\0")
-        self._attributes.set_xattr(request.node, name, value[:size], flags, wait, is_outside)
+        self._files.set_xattr(request.node, name, value[:size], flags, is_outside, wait)
 
     def removexattr(self, request: Request, name: bytes) -> None:
         self._attributes.remove_xattr(request.node, name)
@@ -284,17 +285,18 @@ class Handlers:
     def read(self, request: Request, offset: int, size: int, flags: int, wait: bool = False) -> Bytes:
         return self._data.read(request.node, offset, size, wait, not flags & os.O_NOATIME)
 
-    def write(self, request: Request, offset: int, write_flags: int, flags: int, wait: bool = False) -> bytes:
+    def write(
+        self, request: Request, access: int, offset: int, write_flags: int, flags: int, wait: bool = False
+    ) -> bytes:
         ino, data = request.node, request.data
+        if write_flags & protocol.FUSE_WRITE_KILL_SUIDGID and self._attributes.get(ino).mode & _PRIVILEGES:
+            self._files.set_attributes(ino, _caller(request), drop_privileges=True)
+            self._notifier.invalidate_attributes([ino])
         if write_flags & protocol.FUSE_WRITE_CACHE:
             self._files.write_pages(ino, offset, data, wait)
+        elif access == os.O_WRONLY and self._writes_directly:
+            self._files.write_direct(ino, offset, data, bool(flags & os.O_DSYNC), wait)
         else:
-            if (
-                write_flags & protocol.FUSE_WRITE_KILL_SUIDGID
-                and self._attributes.get(ino).mode & _PRIVILEGES
-            ):
-                self._files.set_attributes(ino, _caller(request), drop_privileges=True)
-                self._notifier.invalidate_attributes([ino])
             self._files.write(ino, offset, data, wait)
         return protocol.WRITE_OUT.pack(len(data))
 
@@ -341,6 +343,9 @@ class Handlers:
     def _open_flags(self, access: int) -> int:
         if access == os.O_RDWR:
             return FOPEN_KEEP_CACHE  # its close must reach us, to hear of a mapping's refused pages
+        if access == os.O_WRONLY and self._writes_directly:
+            # It can neither read nor map, so the cache would only cost a copy and split writes at pages.
+            return FOPEN_KEEP_CACHE | FOPEN_NOFLUSH | protocol.FOPEN_DIRECT_IO
         if access == os.O_RDONLY and self._volume.usage.atime is Atime.STRICT:
             # Each read must reach us. Where that would forbid shared mappings, the first after each open does.
             return FOPEN_NOFLUSH | protocol.FOPEN_DIRECT_IO * (Feature.DIRECT_IO_ALLOW_MMAP in self._features)

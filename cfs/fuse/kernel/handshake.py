@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import errno
 import mmap
+import os
+import re
 from typing import NamedTuple
 
 from ...errors import CfsError
@@ -18,6 +20,10 @@ WANTED = Feature(sum(Feature))
 """Three features are left out of `Feature` on purpose. With the write-back cache, `write` returns before cfs
 can refuse it. With ASYNC_DIO, many kernels leave old bytes in their cache after a direct write. And with
 AUTO_INVAL_DATA the kernel would check for changes that can't happen behind its back."""
+
+
+DIRECT_WRITES_ARE_COHERENT = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 19)
+"""Whether a write that passes the cache by also drops what was read into it meanwhile. INIT doesn't say."""
 
 
 class Agreement(NamedTuple):
