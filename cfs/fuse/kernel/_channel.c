@@ -22,7 +22,8 @@
 enum {
     STAY_AWAKE_NS = 100000,
     CROWDED_AFTER_NS = 1000000,
-    CROWDED_FOR_NS = 250000000,
+    CROWDED_AT_LEAST_NS = 4000000,
+    CROWDED_AT_MOST_NS = 256000000,
     OPENS_LOGGED = 4096,
     OPENS_KEPT_MS = 20,
     SLACK = 4096,           /* the kernel wants room for this much beside the largest write */
@@ -49,7 +50,7 @@ typedef struct {
     Py_ssize_t rest_size;
 
     bool is_brisk;
-    int64_t crowded_until;
+    int64_t crowded_until, crowded_for;
 
     pthread_mutex_t nodes_lock;
     Nodes nodes;
@@ -91,7 +92,7 @@ static Outcome try_read(Channel *self) {
 
 /* Waking a sleeping core takes longer than serving a request, so while requests follow each other closely
  * we stay awake for the next, giving way to whoever else wants this core. If that takes long the machine
- * is busy, and sleeping gets us the core back sooner. */
+ * is busy, and sleeping gets us the core back sooner: we then do so for a while, longer each time. */
 static Outcome await_request(Channel *self) {
     Outcome got = try_read(self);
     if (got != GOT_NOTHING) return got;
@@ -101,7 +102,11 @@ static Outcome await_request(Channel *self) {
         got = try_read(self);
         now = now_ns();
     }
-    if (now > started + CROWDED_AFTER_NS) self->crowded_until = now + CROWDED_FOR_NS;
+    if (now > started + CROWDED_AFTER_NS) {
+        bool is_again = started < self->crowded_until + self->crowded_for;
+        self->crowded_for = is_again ? Py_MIN(2 * self->crowded_for, CROWDED_AT_MOST_NS) : CROWDED_AT_LEAST_NS;
+        self->crowded_until = now + self->crowded_for;
+    }
     if (got != GOT_NOTHING) return got;
     while (got == GOT_NOTHING) {
         struct pollfd watched[] = {{self->device, POLLIN, 0}, {self->bell, POLLIN, 0}};
