@@ -16,6 +16,9 @@ MAX_INPUT = 4 << 20
 RAW = 0
 """The id in a record whose payload is the plain bytes."""
 
+# The shortest stretch that is copied from a base, and how many of its bytes are learned for each new one.
+_DELTA_OPTIONS = {"lzh": (64, 64), "ppm": (64, 16), "mix": (64, 16)}
+
 
 class CodecError(ValueError):
     """An unknown codec or option, an input that is too large, or a malformed payload."""
@@ -90,6 +93,21 @@ class Codec:
             return b""
         try:
             return _native.decode_joined(((self.id, payload, size, self._primed),))
+        except ValueError as error:
+            raise CodecError(f"{self.name}: {error}") from None
+
+    def encode_against(self, data: Bytes, base: Bytes, capacity: int) -> bytes | None:
+        """As `encode_within`, for data that is much like `base`. Only codecs that take a dictionary can."""
+        least_copy, effort = _DELTA_OPTIONS.get(self.name, (0, 0))
+        try:
+            return _native.encode_delta(self.id, data, base, capacity, least_copy, effort, self._primed)
+        except ValueError as error:
+            raise CodecError(f"{self.name}: {error}") from None
+
+    def decode_against(self, payload: Bytes, size: int, base: Bytes) -> bytes:
+        """Return the `size` bytes that `encode_against` was given with the same base, or raise CodecError."""
+        try:
+            return _native.decode_delta(self.id, payload, size, base, self._primed)
         except ValueError as error:
             raise CodecError(f"{self.name}: {error}") from None
 

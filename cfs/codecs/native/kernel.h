@@ -7,6 +7,7 @@
 
 #define CFS_MAX_INPUT ((size_t)4 << 20)      /* the largest block size */
 #define CFS_MAX_DICTIONARY ((size_t)1 << 20) /* larger ones measured no denser */
+#define CFS_MAX_BASE (2 * CFS_MAX_INPUT)     /* two blocks, end to end */
 #define CFS_MAX_OPTIONS 6
 
 enum {
@@ -19,6 +20,18 @@ typedef struct {
     const char *name; /* NULL ends the list */
     int standard, least, most;
 } cfs_option;
+
+typedef struct {
+    const uint8_t *bytes;
+    size_t size;
+} cfs_base;
+
+/* A text of which the decoder has some bytes already. The others, at least one, are its gaps. */
+typedef struct {
+    uint8_t *bytes;
+    const uint8_t *known; /* for each byte, 0 if it is in a gap */
+    size_t size;          /* under 5 MiB */
+} cfs_text;
 
 typedef struct {
     const char *name;
@@ -42,6 +55,11 @@ typedef struct {
      * on first use it builds under a lock of its own. Returns NULL when out of memory. */
     void *(*prime)(const uint8_t *dictionary, size_t size);
     void (*release)(void *primed);
+
+    /* NULL for a kernel that takes no base. As `encode` and `decode`, but they code only a text's gaps,
+     * and learn from the rest. */
+    ptrdiff_t (*encode_gaps)(cfs_text text, uint8_t *dst, size_t capacity, void *primed);
+    int (*decode_gaps)(const uint8_t *src, size_t length, cfs_text text, void *primed);
 } cfs_kernel;
 
 /* Each family's kernels; NULL ends a list. */

@@ -3,6 +3,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "delta/delta.h"
 #include "kernel.h"
 #include "media/recognise.h"
 #include "train.h"
@@ -218,6 +219,79 @@ static PyObject *decode_joined(PyObject *Py_UNUSED(module), PyObject *items)
     return data;
 }
 
+/* As `resolve`, for coding `size` bytes against a base. */
+static const cfs_kernel *resolve_delta(unsigned char id, PyObject *capsule, void **state, Py_ssize_t size,
+                                       const Py_buffer *base)
+{
+    const cfs_kernel *kernel = resolve(id, capsule, state);
+    if (!kernel || check_size(size))
+        return NULL;
+    if (!kernel->encode_gaps)
+        PyErr_Format(PyExc_ValueError, "%s takes no base", kernel->name);
+    else if (base->len < 1 || (size_t)base->len > CFS_MAX_BASE)
+        PyErr_Format(PyExc_ValueError, "a base holds 1 to %zu bytes", CFS_MAX_BASE);
+    return PyErr_Occurred() ? NULL : kernel;
+}
+
+/* Encode (id, data, base, capacity, least copy, effort, primed) into a payload, or None if it doesn't fit. */
+static PyObject *encode_delta(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    unsigned char id;
+    unsigned short least, effort;
+    input in;
+    Py_buffer base;
+    PyObject *capsule, *payloads = NULL;
+    void *state;
+    if (!PyArg_ParseTuple(args, "by*y*nHHO", &id, &in.data, &base, &in.capacity, &least, &effort, &capsule))
+        return NULL;
+    const cfs_kernel *kernel = resolve_delta(id, capsule, &state, in.data.len, &base);
+    uint8_t *encoded = NULL;
+    if (kernel && (in.capacity < 0 || in.capacity > MAX_CAPACITY || least < DELTA_LEAST_COPY)) {
+        PyErr_SetString(PyExc_ValueError, "the capacity or the least copy is out of range");
+    } else if (kernel && (encoded = PyMem_RawMalloc((size_t)in.capacity))) {
+        Py_BEGIN_ALLOW_THREADS
+        in.length = cfs_delta_encode(kernel, in.data.buf, (size_t)in.data.len, (cfs_base){base.buf, (size_t)base.len},
+                                     encoded, (size_t)in.capacity, (delta_options){least, effort}, state);
+        Py_END_ALLOW_THREADS
+        payloads = list_payloads(&in, 1, encoded);
+    } else if (kernel) {
+        PyErr_NoMemory();
+    }
+    PyMem_RawFree(encoded);
+    PyBuffer_Release(&in.data);
+    PyBuffer_Release(&base);
+    if (payloads)
+        Py_SETREF(payloads, Py_NewRef(PyList_GET_ITEM(payloads, 0)));
+    return payloads;
+}
+
+/* Decode (id, payload, size, base, primed). */
+static PyObject *decode_delta(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    unsigned char id;
+    Py_buffer payload, base;
+    Py_ssize_t size;
+    PyObject *capsule;
+    void *state;
+    if (!PyArg_ParseTuple(args, "by*ny*O", &id, &payload, &size, &base, &capsule))
+        return NULL;
+    const cfs_kernel *kernel = resolve_delta(id, capsule, &state, size, &base);
+    PyObject *data = kernel ? PyBytes_FromStringAndSize(NULL, size) : NULL;
+    if (data) {
+        int status;
+        uint8_t *out = (uint8_t *)PyBytes_AS_STRING(data);
+        Py_BEGIN_ALLOW_THREADS
+        status = cfs_delta_decode(kernel, payload.buf, (size_t)payload.len, (cfs_base){base.buf, (size_t)base.len},
+                                  out, (size_t)size, state);
+        Py_END_ALLOW_THREADS
+        if (status)
+            Py_SETREF(data, fail(status));
+    }
+    PyBuffer_Release(&payload);
+    PyBuffer_Release(&base);
+    return data;
+}
+
 static void release_primed(PyObject *capsule)
 {
     primed_kernel *primed = PyCapsule_GetPointer(capsule, PRIMED_CAPSULE);
@@ -334,6 +408,8 @@ static int register_family(PyObject *list, const cfs_kernel *const *family, cons
 static PyMethodDef methods[] = {
     {"encode_each", encode_each, METH_VARARGS, NULL},
     {"decode_joined", decode_joined, METH_O, NULL},
+    {"encode_delta", encode_delta, METH_VARARGS, NULL},
+    {"decode_delta", decode_delta, METH_VARARGS, NULL},
     {"prime", prime, METH_VARARGS, NULL},
     {"recognise", recognise, METH_VARARGS, NULL},
     {"train", train, METH_VARARGS, NULL},

@@ -78,17 +78,23 @@ static bool get_trained_codes(const uint8_t *dictionary, size_t size, lzh_codes 
     return !bits_overran(&in);
 }
 
+/* Put in force the codes that `dictionary` starts with, or else flat ones. */
+static void set_codes(lzh_primed *primed, const uint8_t *dictionary, size_t size)
+{
+    primed->trained = size && get_trained_codes(dictionary, size, &primed->codes);
+    if (!primed->trained)
+        lzh_flat_codes(&primed->codes);
+    for (size_t code = 0; code < LZH_CODES; code++)
+        huffman_build(&primed->tables[code], primed->codes.lengths[code], lzh_symbols(code));
+}
+
 static void *prime(const uint8_t *dictionary, size_t size)
 {
     lzh_primed *primed = malloc(sizeof *primed);
     if (!primed)
         return NULL;
     lz_primer_init(&primed->primer, dictionary, size);
-    primed->trained = get_trained_codes(dictionary, size, &primed->codes);
-    if (!primed->trained)
-        lzh_flat_codes(&primed->codes);
-    for (size_t code = 0; code < LZH_CODES; code++)
-        huffman_build(&primed->tables[code], primed->codes.lengths[code], lzh_symbols(code));
+    set_codes(primed, dictionary, size);
     return primed;
 }
 
@@ -96,6 +102,71 @@ static void release(void *primed)
 {
     lz_primer_destroy(&((lzh_primed *)primed)->primer);
     free(primed);
+}
+
+/* A text taken apart: its gaps are coded as one block, with the rest as its dictionary. */
+typedef struct {
+    lzh_primed *primed;
+    uint8_t *bytes, *gaps; /* the dictionary, and after it the gaps */
+    size_t size;           /* of the gaps */
+} parted_text;
+
+/* Of a trained dictionary, the codes stay in force. Only its end, the most useful part, goes before the
+ * known bytes, since the encoder must index it anew each time. */
+static bool part_text(parted_text *parted, cfs_text text, const lzh_primed *trained)
+{
+    enum { KEPT_A_BYTE = 32 };
+    size_t size = 0;
+    for (size_t at = 0; at < text.size; at++)
+        size += !text.known[at];
+    lz_dictionary dictionary = trained ? trained->primer.dictionary : (lz_dictionary){0};
+    size_t kept = min_size(dictionary.size, KEPT_A_BYTE * size), total = kept + text.size - size;
+    uint8_t *bytes = malloc(kept + text.size);
+    lzh_primed *primed = bytes ? malloc(sizeof *primed) : NULL;
+    if (!primed) {
+        free(bytes);
+        return false;
+    }
+    if (trained) {
+        memcpy(bytes, dictionary.bytes + dictionary.size - kept, kept);
+        primed->trained = trained->trained;
+        primed->codes = trained->codes;
+        memcpy(primed->tables, trained->tables, sizeof primed->tables);
+    } else {
+        set_codes(primed, NULL, 0);
+    }
+    uint8_t *next = bytes + kept, *gap = bytes + total;
+    for (size_t at = 0; at < text.size; at++)
+        *(text.known[at] ? next++ : gap++) = text.bytes[at];
+    size_t used = min_size(total, CFS_MAX_DICTIONARY);
+    lz_primer_init(&primed->primer, bytes + total - used, used);
+    *parted = (parted_text){primed, bytes, bytes + total, size};
+    return true;
+}
+
+static ptrdiff_t encode_gaps(cfs_text text, uint8_t *dst, size_t capacity, void *trained)
+{
+    parted_text parted;
+    if (!part_text(&parted, text, trained))
+        return CFS_NO_MEMORY;
+    ptrdiff_t length = put_payload(CFS_FILTER_NONE, parted.gaps, parted.size, dst, capacity, parted.primed);
+    release(parted.primed);
+    free(parted.bytes);
+    return length;
+}
+
+static int decode_gaps(const uint8_t *src, size_t length, cfs_text text, void *trained)
+{
+    parted_text parted;
+    if (!part_text(&parted, text, trained))
+        return CFS_NO_MEMORY;
+    int status = decode(src, length, parted.gaps, parted.size, parted.primed);
+    for (size_t at = 0, gap = 0; !status && at < text.size; at++)
+        if (!text.known[at])
+            text.bytes[at] = parted.gaps[gap++];
+    release(parted.primed);
+    free(parted.bytes);
+    return status;
 }
 
 const cfs_kernel cfs_lzh = {
@@ -106,4 +177,6 @@ const cfs_kernel cfs_lzh = {
     .decode = decode,
     .prime = prime,
     .release = release,
+    .encode_gaps = encode_gaps,
+    .decode_gaps = decode_gaps,
 };

@@ -9,7 +9,16 @@ typedef struct {
     rc_encoder encoder;
     rc_decoder decoder;
     bool priming; /* encode to the end, though the output is thrown away */
+    const uint8_t *known; /* NULL, or as in cfs_text: such bytes are learned and not coded */
 } model_coder;
+
+/* A coder for bytes that are only learned. */
+ALWAYS_INLINE model_coder learning_coder(void)
+{
+    model_coder coder = {.priming = true};
+    rc_encoder_init(&coder.encoder, NULL, 0);
+    return coder;
+}
 
 /* Encode `bit` or decode one, and return it. */
 ALWAYS_INLINE int code_bit(model_coder *coder, bool decoding, int bit, int p1)

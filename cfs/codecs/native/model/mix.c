@@ -146,11 +146,12 @@ static mix_loop *fastest_loop(void)
     return cfs_mix_portable;
 }
 
-static ptrdiff_t encode_framed(const uint8_t *block, size_t size, uint8_t *dst, size_t capacity,
-                               frame_header header, const mix_primed *primed, mix_loop *loop)
+/* `known` is NULL, or as in cfs_text. */
+static ptrdiff_t encode_framed(const uint8_t *block, const uint8_t *known, size_t size, uint8_t *dst,
+                               size_t capacity, frame_header header, const mix_primed *primed, mix_loop *loop)
 {
     mix_model model;
-    model_coder coder = {0};
+    model_coder coder = {.known = known};
     ptrdiff_t start = frame_write(header, dst, capacity);
     if (start < 0)
         return start;
@@ -167,7 +168,7 @@ static ptrdiff_t try_sample(const uint8_t *sample, size_t size, void *header)
 {
     uint8_t payload[2 * CFS_FILTER_SAMPLE];
     frame_header plain = *(frame_header *)header;
-    return encode_framed(sample, size, payload, sizeof payload, plain, NULL, fastest_loop());
+    return encode_framed(sample, NULL, size, payload, sizeof payload, plain, NULL, fastest_loop());
 }
 
 static ptrdiff_t mix_encode(const uint8_t *src, size_t size, uint8_t *dst, size_t capacity,
@@ -183,20 +184,29 @@ static ptrdiff_t mix_encode(const uint8_t *src, size_t size, uint8_t *dst, size_
     if (!block)
         return CFS_NO_MEMORY;
     mix_loop *loop = options[OPTION_SIMD] ? fastest_loop() : cfs_mix_portable;
-    ptrdiff_t length = encode_framed(block, size, dst, capacity, header, primed, loop);
+    ptrdiff_t length = encode_framed(block, NULL, size, dst, capacity, header, primed, loop);
     free(copy);
     return length;
 }
 
-static int mix_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, void *primed)
+static ptrdiff_t mix_encode_gaps(cfs_text text, uint8_t *dst, size_t capacity, void *primed)
+{
+    frame_header header = cfs_mix_survey(text.bytes, text.size);
+    if (primed)
+        header.mode |= MODE_PRIMED;
+    return encode_framed(text.bytes, text.known, text.size, dst, capacity, header, primed, fastest_loop());
+}
+
+static int decode_framed(const uint8_t *src, size_t length, uint8_t *dst, const uint8_t *known, size_t size,
+                         const mix_primed *primed)
 {
     frame_header header;
     ptrdiff_t start = frame_read(&header, src, length);
-    if (start < 0 || !header_valid(header, primed))
+    if (start < 0 || !header_valid(header, primed) || (known && header.filter))
         return CFS_MALFORMED;
 
     mix_model model;
-    model_coder coder = {0};
+    model_coder coder = {.known = known};
     if (open_model(&model, header.mode & MODE_PRIMED ? primed : NULL, size) < 0)
         return CFS_NO_MEMORY;
     set_mode(&model, header);
@@ -208,6 +218,16 @@ static int mix_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t si
     return 0;
 }
 
+static int mix_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t size, void *primed)
+{
+    return decode_framed(src, length, dst, NULL, size, primed);
+}
+
+static int mix_decode_gaps(const uint8_t *src, size_t length, cfs_text text, void *primed)
+{
+    return decode_framed(src, length, text.bytes, text.known, text.size, primed);
+}
+
 static uint8_t piece_mode(const uint8_t *dictionary, size_t size, size_t start)
 {
     return cfs_mix_classify(dictionary + start, at_most((unsigned)(size - start), PRIMING_PIECE));
@@ -216,8 +236,7 @@ static uint8_t piece_mode(const uint8_t *dictionary, size_t size, size_t start)
 /* Learn each run of like pieces as a block, with those before it as its dictionary. */
 static void learn_dictionary(mix_model *model, const uint8_t *dictionary, size_t size)
 {
-    model_coder coder = {.priming = true};
-    rc_encoder_init(&coder.encoder, NULL, 0);
+    model_coder coder = learning_coder();
     model->dictionary = dictionary;
     for (size_t start = 0, end = 0; start < size; start = end) {
         uint8_t mode = piece_mode(dictionary, size, start);
@@ -259,4 +278,6 @@ const cfs_kernel cfs_mix_kernel = {
     .decode = mix_decode,
     .prime = mix_prime,
     .release = mix_release,
+    .encode_gaps = mix_encode_gaps,
+    .decode_gaps = mix_decode_gaps,
 };

@@ -163,16 +163,19 @@ ALWAYS_INLINE void begin_byte(const mix_model *model, const mix_past *past, mix_
     work->rate = SETTLED_RATE + (int)(YOUTH_RATE * YOUTH_BYTES / (YOUTH_BYTES + model->learned->age++));
 }
 
-ALWAYS_INLINE void code_block(mix_model model, model_coder *shared, bool decoding, uint8_t *block,
-                              size_t size)
+ALWAYS_INLINE void code_block(mix_model model, model_coder *shared, bool decoding, bool has_known,
+                              uint8_t *block, size_t size)
 {
     model_coder coder = *shared; /* local copies, which the compiler knows that no byte store changes */
+    model_coder learner = learning_coder();
     mix_past past = {0};
     mix_match matches[MATCHES] = {0};
     for (size_t at = 0; at < size && !coder_spent(&coder, decoding); at++) {
         mix_byte work;
         begin_byte(&model, &past, matches, block, at, &work);
-        uint8_t byte = code_byte(&model, &coder, decoding, &work, decoding ? 0 : block[at]);
+        uint8_t byte = has_known && coder.known[at]
+                           ? code_byte(&model, &learner, false, &work, block[at])
+                           : code_byte(&model, &coder, decoding, &work, decoding ? 0 : block[at]);
         if (decoding)
             block[at] = byte;
         past_add(&past, &model, byte, (uint32_t)at + 1);
@@ -182,8 +185,10 @@ ALWAYS_INLINE void code_block(mix_model model, model_coder *shared, bool decodin
 
 void MIX_LOOP(const mix_model *model, model_coder *coder, bool decoding, uint8_t *block, size_t size)
 {
-    if (decoding)
-        code_block(*model, coder, true, block, size);
+    if (coder->known)
+        code_block(*model, coder, decoding, true, block, size);
+    else if (decoding)
+        code_block(*model, coder, true, false, block, size);
     else
-        code_block(*model, coder, false, block, size);
+        code_block(*model, coder, false, false, block, size);
 }

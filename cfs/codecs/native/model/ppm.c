@@ -264,14 +264,14 @@ ALWAYS_INLINE void code_byte(ppm_model *model, model_coder *coder, bool decoding
     model->past = (ppm_past){*byte, model->past.outcomes << OUTCOME_BITS | outcome};
 }
 
-/* Code the model's block, which is written only when decoding. Stops early if the coder is spent. */
-ALWAYS_INLINE void code_block(ppm_model *shared, model_coder *coder, bool decoding, uint8_t *block,
-                              size_t size)
+/* Code block[start, end) of the model, which is written only when decoding. Stops early if the coder is spent. */
+ALWAYS_INLINE void code_range(ppm_model *shared, model_coder *coder, bool decoding, size_t start, size_t end)
 {
     _Alignas(16) uint8_t allowed[256];
     ppm_model model = *shared; /* a local copy, which the compiler knows that no byte store changes */
     model.allowed = allowed;
-    for (size_t at = 0; at < size && !coder_spent(coder, decoding); at++) {
+    uint8_t *block = (uint8_t *)model.tree.block;
+    for (size_t at = start; at < end && !coder_spent(coder, decoding); at++) {
         uint32_t link = TEXT_LINK + model.tree.dictionary_size + (uint32_t)at + 1;
         if (!model.context || tree_full(&model.tree))
             code_first(&model, coder, decoding, block + at, link);
@@ -280,6 +280,22 @@ ALWAYS_INLINE void code_block(ppm_model *shared, model_coder *coder, bool decodi
     }
     model.state->past = model.past;
     model.state->context = model.context ? tree_reference(&model.tree, model.context) : 0;
+    shared->past = model.past;
+    shared->context = model.context;
+}
+
+static void encode_range(ppm_model *model, model_coder *shared, size_t start, size_t end)
+{
+    model_coder coder = *shared;
+    code_range(model, &coder, false, start, end);
+    *shared = coder;
+}
+
+static void decode_range(ppm_model *model, model_coder *shared, size_t start, size_t end)
+{
+    model_coder coder = *shared;
+    code_range(model, &coder, true, start, end);
+    *shared = coder;
 }
 
 /* Code the model's block into dst[0, capacity), or with no `dst` only learn it.
@@ -288,7 +304,7 @@ static ptrdiff_t encode_block(ppm_model *model, size_t size, uint8_t *dst, size_
 {
     model_coder coder = {.priming = !dst};
     rc_encoder_init(&coder.encoder, dst, capacity);
-    code_block(model, &coder, false, (uint8_t *)model->tree.block, size);
+    encode_range(model, &coder, 0, size);
     return rc_encoder_finish(&coder.encoder);
 }
 
@@ -331,15 +347,46 @@ static int ppm_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t si
         return CFS_MALFORMED;
 
     ppm_model model;
-    model_coder coder;
+    model_coder coder = {0};
     if (open_model(&model, header.mode == PRIMED_ORDER ? primed : NULL, header.mode, dst))
         return CFS_NO_MEMORY;
     rc_decoder_init(&coder.decoder, src + start, length - (size_t)start);
-    code_block(&model, &coder, true, dst, size);
+    decode_range(&model, &coder, 0, size);
     if (rc_decoder_finish(&coder.decoder))
         return CFS_MALFORMED;
     cfs_filter_undo(header.filter, dst, size);
     return 0;
+}
+
+static int code_gaps(cfs_text text, model_coder *coder, bool decoding, const ppm_primed *primed)
+{
+    ppm_model model;
+    model_coder learner = learning_coder();
+    if (open_model(&model, primed, PPM_MAX_ORDER, text.bytes))
+        return CFS_NO_MEMORY;
+    for (size_t start = 0, end = 0; start < text.size && !coder_spent(coder, decoding); start = end) {
+        while (end < text.size && text.known[end] == text.known[start])
+            end++;
+        if (text.known[start])
+            encode_range(&model, &learner, start, end);
+        else
+            (decoding ? decode_range : encode_range)(&model, coder, start, end);
+    }
+    return 0;
+}
+
+static ptrdiff_t ppm_encode_gaps(cfs_text text, uint8_t *dst, size_t capacity, void *primed)
+{
+    model_coder coder = {0};
+    rc_encoder_init(&coder.encoder, dst, capacity);
+    return code_gaps(text, &coder, false, primed) ? CFS_NO_MEMORY : rc_encoder_finish(&coder.encoder);
+}
+
+static int ppm_decode_gaps(const uint8_t *src, size_t length, cfs_text text, void *primed)
+{
+    model_coder coder = {0};
+    rc_decoder_init(&coder.decoder, src, length);
+    return code_gaps(text, &coder, true, primed) ? CFS_NO_MEMORY : rc_decoder_finish(&coder.decoder);
 }
 
 static void *ppm_prime(const uint8_t *dictionary, size_t size)
@@ -381,4 +428,6 @@ const cfs_kernel cfs_ppm_kernel = {
     .decode = ppm_decode,
     .prime = ppm_prime,
     .release = ppm_release,
+    .encode_gaps = ppm_encode_gaps,
+    .decode_gaps = ppm_decode_gaps,
 };
