@@ -104,11 +104,12 @@ class PackCheck:
             )
 
     def _compare(self, ref: BlockRef, record: Record) -> None:
-        if (ref.length, ref.size, ref.codec, ref.dictionary) != (
+        if (ref.length, ref.size, ref.codec, ref.dictionary, ref.bases) != (
             record.length,
             record.size,
             record.codec,
             record.dictionary,
+            record.bases,
         ):
             where = f"byte {ref.offset} of {pack_name(ref.pack)}"
             self._report.add(Fault.INDEX, f"the index misdescribes the record at {where}")

@@ -41,6 +41,7 @@ def verify(store: Store, quick: bool = False, bar: Bar = _no_bar, suspects: Cont
 
 
 def add_damaged_files(store: Store, inspection: Inspection, report: Report) -> None:
+    report.lost_keys |= inspection.dependants_of(report.lost_keys)
     report.damaged = damaged_files(inspection, store.block_size, report.lost_keys)
     if report.damaged:
         report.add(Fault.DATA, f"{len(report.damaged)} files have parts that can't be read")

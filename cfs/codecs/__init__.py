@@ -17,7 +17,7 @@ RAW = 0
 """The id in a record whose payload is the plain bytes."""
 
 # The shortest stretch that is copied from a base, and how many of its bytes are learned for each new one.
-_DELTA_OPTIONS = {"lzh": (64, 64), "ppm": (64, 16), "mix": (64, 16)}
+_DELTA_OPTIONS = {"lzh": (96, 16), "ppm": (64, 16), "mix": (128, 16)}
 
 
 class CodecError(ValueError):

@@ -143,10 +143,24 @@ class BlockRef(NamedTuple):
     dictionary: int
     written: int
     """When it came in, in seconds; 0 once it has been recompressed."""
+    base: int = 0
+    second_base: int = 0
+    """The keys of the blocks that it is coded against, or 0."""
+
+    @property
+    def bases(self) -> tuple[int, ...]:
+        return (self.base, self.second_base) if self.second_base else (self.base,) if self.base else ()
+
+    @property
+    def encoding(self) -> tuple[int, int, int, int]:
+        return self.codec, self.dictionary, self.base, self.second_base
 
 
 class Note(NamedTuple):
-    """One copy of a record that many files depend on: a journal entry, checkpoint part or dictionary."""
+    """One copy of a record that many files depend on: a journal entry, checkpoint part or dictionary.
+
+    One of the kind BLOCK is a spare: a second record of a base.
+    """
 
     kind: int
     number: int
@@ -279,6 +293,22 @@ class CodecShare:
 
 
 @dataclass(frozen=True)
+class BaseShare:
+    """The field names are keys of `cfs stats --json`."""
+
+    blocks: int
+    """Those that are coded against bases."""
+    logical_bytes: int
+    stored_bytes: int
+    bases: int
+    orphan_bytes: int
+    """Of the bases that no file uses."""
+    spare_bytes: int
+    saved_bytes: int
+    """An estimate, which takes a block to compress as its bases do, less the two above."""
+
+
+@dataclass(frozen=True)
 class Statistics:
     """The field names are the keys of `cfs stats --json`."""
 
@@ -299,6 +329,7 @@ class Statistics:
     snapshots: int
     snapshot_bytes: int
     """Of the records that only snapshots hold."""
+    similar: BaseShare
 
 
 class Moment(NamedTuple):
@@ -354,6 +385,19 @@ class Facts:
     referenced_bytes: int = 0
     """What the files' records would take if none were shared."""
     lost_blocks: int = 0
+
+    dependants: int = 0
+    dependant_size: int = 0
+    dependant_length: int = 0
+    """The blocks in use that have bases, their plain bytes, and their records' bytes."""
+    bases: int = 0
+    base_size: int = 0
+    base_length: int = 0
+    """The same of their bases. The bytes count once for each dependant."""
+    orphan_length: int = 0
+    """Bytes of the bases that no file uses."""
+    unreviewed: int = 0
+    """Bases whose families have changed much since the recompressor weighed them."""
 
     losses: str = ""
     """A line for each piece of metadata that was found missing, until a repair."""

@@ -42,6 +42,7 @@ from .index import NAME as INDEX_NAME
 from .index.forest import Forest
 from .index.hints import Hints
 from .index.paths import Paths
+from .index.schema import BlockRow
 from .index.tree import Tree
 from .journal import opening
 from .journal.catalog import Catalog, require_live
@@ -50,6 +51,7 @@ from .journal.contents import Content, Contents, require_known
 from .journal.folding import Folding
 from .journal.stored import StoredBytes
 from .model import (
+    FAST_CODECS,
     THOROUGH,
     BlockRef,
     Effort,
@@ -73,6 +75,7 @@ from .upkeep.moment import Source, digests
 from .upkeep.scheduler import COMMIT_AT_WEIGHT, Scheduler
 from .upkeep.snapshots import SnapshotKeeper
 from .upkeep.space import Space, drop_reserve_file, has_no_room
+from .upkeep.spares import Spares
 from .upkeep.upkeep import Upkeep
 
 __all__ = [
@@ -83,6 +86,7 @@ __all__ = [
     "Backup",
     "BackupReport",
     "Bar",
+    "BlockRow",
     "Catalog",
     "Content",
     "Contents",
@@ -348,6 +352,15 @@ class Store:
         """Return some blocks' plain bytes end to end. Raise Damaged, also if a ref is out of date."""
         return self._blocks.get_joined(refs)
 
+    def read_bases(self, keys: Sequence[int]) -> bytes:
+        """Return end to end, through a cache, the plain bytes of blocks that another is coded against."""
+        return self._blocks.get_bases(keys)
+
+    def is_fast(self, ref: BlockRef) -> bool:
+        """Say whether a block, with its bases, decodes in about the time of a thread hop."""
+        refs = (ref, *map(self._blocks.locate, ref.bases)) if ref.base else (ref,)
+        return all(one and one.codec in FAST_CODECS for one in refs)
+
     def read_patched(self, patched: Patched[Content], size: int) -> bytes:
         return bytes(self._blocks.get_patched(patched, size))
 
@@ -408,7 +421,7 @@ class Store:
         return self._upkeep.add_dictionary(content)
 
     def live_block(self, key: int) -> BlockRef | None:
-        """Return a block's place if files use it, as of the last commit."""
+        """Return a block's place if files use it or depend on it, as of the last commit."""
         return self._index.layout.live_block(key)
 
     def read_record(self, key: int) -> tuple[Record, bytes]:
@@ -419,6 +432,8 @@ class Store:
     def replace_block(self, old: BlockRef, record: Record) -> bool:
         """Store another record of a block, if files still use it and it is still encoded as `old` says."""
         self.admit(record.length, wait=True)
+        if record.bases not in ((), old.bases) and not self._blocks.may_depend(old.key, record.bases):
+            self._upkeep.seal_bases(record.bases)
         is_replaced = self._blocks.replace(old, record, written=0)
         self._committer.index_behind.set()
         return is_replaced
@@ -519,8 +534,11 @@ class Store:
         self._snapshots = SnapshotKeeper(pending, index, committer)
         metadata = Metadata(packs, index, log, blocks, committer)
         self._manifest = manifest = ManifestKeeper(self._disk, index, log, space, opened.manifest)
-        compactor = Compactor(packs, index, log, blocks, committer, metadata, manifest)
-        self._upkeep = Upkeep(pending, index, log, space, committer, folding, metadata, manifest, compactor)
+        spares = Spares(index, log, blocks, committer)
+        compactor = Compactor(packs, index, log, blocks, committer, metadata, manifest, spares)
+        self._upkeep = Upkeep(
+            pending, index, log, space, committer, folding, metadata, manifest, compactor, blocks, spares
+        )
         self._scheduler = Scheduler(
             pending, committer, folding, log, self._upkeep, config.store.commit_interval
         )

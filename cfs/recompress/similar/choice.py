@@ -70,7 +70,7 @@ def choose(candidates: Sequence[Candidate]) -> list[Choice]:
         extend(place, 1)
         extend(place, -1)
     outcomes = (_cover.outcome(cover, place) for place in range(len(candidates)))
-    return [Choice(tuple(sorted(base for base in bases if base >= 0)), saved) for *bases, saved in outcomes]  # type: ignore[misc]
+    return [Choice(tuple(sorted(base for base in bases if base >= 0)), saved) for *bases, saved in outcomes]
 
 
 def _described(candidate: Candidate) -> tuple[bytes, int, int, float, float, bool]:

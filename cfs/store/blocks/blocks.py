@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from blake3 import blake3
 
@@ -14,11 +15,15 @@ from ...errors import Damaged
 from ..format.records import MAX_PROBE, Record, block_key
 from ..index import Index
 from ..model import FAST_CODECS, HOLE, NOWHERE, BlockRef, Kind, Patched, Role, overlay
+from .bases import BaseCache, Claims
 from .dictionaries import Dictionaries
 from .log import Log
 from .packs import Packs
 
 _ZEROS = bytes(codecs.MAX_INPUT)
+# Levels of bases that a read follows. A second is met only where a base's pack is lost and an older record of it
+# counts instead, and a repair ends that.
+_DEPTH = 2
 
 
 class Blocks:
@@ -30,6 +35,8 @@ class Blocks:
         self._hash_key = packs.identity.volume * 2
         self._codec = codecs.get("lzss")
         self._moving = threading.Lock()
+        self._bases = BaseCache()
+        self.claims = Claims()
         self.dictionaries = Dictionaries(packs, index)
         self.retiring: set[int] = set()
         """Packs under compaction: no file may start to use a record in them."""
@@ -72,13 +79,26 @@ class Blocks:
     def get(self, key: int, ref: BlockRef | None = None) -> bytes:
         """Return a block's plain bytes, or raise Damaged. `ref` saves a look-up, and may be out of date."""
         ref = ref or self.locate(key)
-        while True:
-            try:
-                return self.decode(self.record(ref))
-            except Damaged:
-                tried, ref = ref, self.locate(key)
-                if ref == tried:
-                    raise
+        if ref and ref.codec not in FAST_CODECS and self._layout.row_or_blank(key).dependants:
+            with contextlib.suppress(Damaged):
+                return self._base(key, _DEPTH)
+        return self._get(key, ref, _DEPTH)
+
+    def get_bases(self, keys: Sequence[int], depth: int = _DEPTH - 1) -> bytes:
+        """Return some bases' plain bytes end to end, or raise Damaged."""
+        try:
+            return b"".join([self._base(key, depth) for key in keys])
+        except Damaged as error:
+            raise Damaged(f"a block's base can't be read: {error.strerror}") from None
+
+    def spare(self, key: int) -> Record | None:
+        """Return a base's second record, if it has one that is whole."""
+        for note in self._layout.spares(key):
+            with contextlib.suppress(Damaged):
+                record = self._packs.read(note.pack, note.offset, note.length)
+                if record.is_spare and block_key(record.tag, record.probe) == key:
+                    return record
+        return None
 
     def get_patched(self, patched: Patched[Bytes | int], size: int) -> bytearray:
         """Return the first `size` bytes of a block with its patches. Each part is given as bytes or by key."""
@@ -99,6 +119,8 @@ class Blocks:
             _require_match(ref, record)
             if record.size != ref.size:
                 raise Damaged("the index has the wrong size for a block")
+        if any(record.bases for record in records):
+            return b"".join(map(self.decode, records))
         return self._decode_joined(records, verify=False)
 
     def record(self, ref: BlockRef | None, mend: bool = True) -> Record:
@@ -108,9 +130,21 @@ class Blocks:
         _require_match(ref, record)
         return record
 
-    def decode(self, record: Record, verify: bool = False) -> bytes:
+    def decode(self, record: Record, verify: bool = False, depth: int = _DEPTH) -> bytes:
         """Return a record's plain bytes. The hash is checked if asked, and wherever that is cheap or needed."""
-        return self._decode_joined([record], verify)
+        if not record.bases:
+            return self._decode_joined([record], verify)
+        if not depth:
+            raise Damaged("a block's bases form a chain")
+        base = self.get_bases(record.bases, depth - 1)
+        try:
+            codec = self.dictionaries.codec(record.codec, record.dictionary)
+            data = codec.decode_against(record.payload, record.size, base)
+        except codecs.CodecError as error:
+            raise Damaged(f"a block does not decode: {error}") from None
+        if self.digest(data) != record.tag:
+            raise Damaged("a block does not match its hash")
+        return data
 
     def replace(self, old: BlockRef, record: Record, written: int) -> bool:
         """Append another record of a block, if files still use it and it is still encoded as `old` says.
@@ -120,8 +154,12 @@ class Blocks:
         with self._moving:
             live = self._layout.live_block(old.key)
             current = self.locate(old.key)
-            if not live or not current or (current.codec, current.dictionary) != (old.codec, old.dictionary):
+            if not live or not current or current.encoding != old.encoding:
                 return False
+            if record.bases and record.bases != old.bases:
+                if not self.may_depend(old.key, record.bases):
+                    return False
+                self.claims.add(record.bases)
             if record.dictionary not in (0, old.dictionary) and not self.dictionaries.is_usable(
                 record.dictionary
             ):
@@ -129,9 +167,70 @@ class Blocks:
             self._log.supersede(current, record, written, is_move=True)
             return True
 
+    def may_depend(self, key: int, bases: Sequence[int]) -> bool:
+        """Say whether a block is no base itself, and some others are fit to be its bases."""
+        if key in bases or key in self.claims or self._layout.row_or_blank(key).dependants:
+            return False
+        for base in bases:
+            ref = self._layout.live_block(base)
+            pack = self._layout.pack(ref.pack) if ref else None
+            if not (ref and pack and pack.sealed) or ref.base or ref.pack in self.retiring:
+                return False
+            if self._log.unindexed(base) or ref != self._layout.block(base):
+                return False
+        return True
+
+    def restore(self, key: int, data: bytes) -> None:
+        """Append a record of a block that needs no dictionary and no base."""
+        digest = self.digest(data)
+        probe = next(probe for probe in range(MAX_PROBE + 1) if block_key(digest, probe) == key)
+        record = self._encode([(data, digest)], probe)[0]
+        with self._moving:
+            self._log.supersede(self.locate(key), record, int(time.time()), is_move=True)
+
+    def retire_packs(self, numbers: Collection[int]) -> None:
+        with self._moving:
+            self.retiring.update(numbers)
+
     def retire_dictionaries(self, numbers: set[int]) -> None:
         with self._moving:
             self.dictionaries.retiring |= numbers
+
+    def _get(self, key: int, ref: BlockRef | None, depth: int) -> bytes:
+        while True:
+            try:
+                return self.decode(self.record(ref), depth=depth)
+            except Damaged:
+                tried, ref = ref, self.locate(key)
+                if ref != tried:
+                    continue
+                if spare := self.spare(key):
+                    return self.decode(spare, verify=True)
+                raise
+
+    def _base(self, key: int, depth: int) -> bytes:
+        if data := self._bases.find(key):
+            return data
+        ref = self.locate(key)
+        if ref and ref.base:  # past the cache, where two that wait for each other would hang
+            return self._get(key, ref, depth)
+        return self._bases.get(key, lambda: self._get(key, ref, 0))
+
+    def _may_share(self, key: int, record: Record) -> bool:
+        """Say whether one more file may use a record that has bases, and if so, hold them for it."""
+        with self._moving:
+            # A dead record's bases may be gone, or have been given bases of their own.
+            if self._layout.row_or_blank(key).uses <= 0:
+                return False
+            self.claims.add(record.bases)
+            refs = [self.locate(base) for base in record.bases]
+            if not all(ref and not ref.base and ref.pack not in self.retiring for ref in refs):
+                return False
+        bases = [self._sound_record(ref) for ref in refs if ref]
+        return all(base and self._has_dictionary(base) for base in bases)
+
+    def _has_dictionary(self, record: Record) -> bool:
+        return not record.dictionary or self.dictionaries.is_usable(record.dictionary)
 
     def _put_again(self, data: Bytes, digest: bytes) -> int:
         """Store a block whose key is taken: by a sound record of it, a damaged one, or another block."""
@@ -143,15 +242,20 @@ class Blocks:
             if record and record.tag != digest:
                 probe += 1  # another block has this key
                 continue
-            if record and record.dictionary and not self.dictionaries.is_usable(record.dictionary):
+            if record and not (
+                self._has_dictionary(record) and (not record.bases or self._may_share(key, record))
+            ):
                 record = None
             if ref and record and ref.pack not in self.retiring:
                 return key
             record = record or self._encode([(data, digest)], probe)[0]
-            with self._log.lock:
-                if self._log.unindexed(key) in (None, ref):  # else another thread was quicker: look again
-                    self._log.supersede(ref, record, int(time.time()), is_move=bool(ref))
-                    return key
+            with self._moving:
+                is_current = self.locate(key) == ref
+                with self._log.lock:
+                    if is_current and self._log.unindexed(key) in (None, ref):
+                        self._log.supersede(ref, record, int(time.time()), is_move=bool(ref))
+                        return key
+            # Another thread was quicker: look again.
         raise RuntimeError("five different blocks have the same keys")
 
     def _decode_joined(self, records: list[Record], verify: bool) -> bytes:
@@ -177,7 +281,7 @@ class Blocks:
         try:
             record = self.record(ref, mend=False)
             # The others were decoded and checked before they were stored.
-            if record.codec in FAST_CODECS and not record.dictionary:
+            if record.codec in FAST_CODECS and not (record.dictionary or record.bases):
                 self.decode(record, verify=True)
             return record
         except Damaged:

@@ -23,6 +23,9 @@ PACK_HEADER_SIZE = _PACK_FIELDS.size + 4
 
 _GUARD = struct.Struct("<2sI")
 _FIELDS = struct.Struct("<QH16s")
+_KEY = struct.Struct("<q")
+# A block's length leaves its top two bits free. They count the bases' keys before the payload, or mark a spare.
+_BLOCK_LENGTH_BITS, _SPARE = 26, 3
 _NOTE_TAG = struct.Struct("<QII")
 _FLAGS_TAG = struct.Struct("<III4x")
 OPENING_SIZE = PACK_HEADER_SIZE + RECORD_HEADER_SIZE
@@ -59,10 +62,14 @@ class Record(NamedTuple):
     size: int = 0
     dictionary: int = 0
     probe: int = 0
+    bases: tuple[int, ...] = ()
+    """The keys of up to two blocks, which end to end are what the payload is coded against."""
+    is_spare: bool = False
+    """Whether it is a base's second record, which is read only if the first can't be."""
 
     @property
     def length(self) -> int:
-        return RECORD_HEADER_SIZE + len(self.payload)
+        return RECORD_HEADER_SIZE + _KEY.size * len(self.bases) + len(self.payload)
 
 
 def block_key(digest: bytes, probe: int) -> int:
@@ -79,12 +86,37 @@ def parse_note_tag(tag: bytes) -> tuple[int, int, int]:
     return number, part, last
 
 
+def spare_name(key: int) -> tuple[int, int]:
+    """Return the number and part of the note for a base's spare. Neither may be negative."""
+    return (key & _U64) >> 1, key & 1
+
+
+def spare_key(spare: Note) -> int:
+    return int.from_bytes((spare.number << 1 | spare.part).to_bytes(8, "little"), "little", signed=True)
+
+
+def spare_encoding(spare: Note) -> tuple[int, int]:
+    """Return its codec and dictionary."""
+    return spare.last & 0xFF, spare.last >> 8
+
+
 def place_of(record: Record, pack: int, offset: int, written: int = 0) -> BlockRef | Note:
     """Return what the index keeps of a block's or a note's record."""
     if record.kind == Kind.BLOCK:
         key = block_key(record.tag, record.probe)
+        if record.is_spare:
+            encoding = record.dictionary << 8 | record.codec
+            return Note(Kind.BLOCK, *spare_name(key), pack, offset, record.length, encoding)
         return BlockRef(
-            key, pack, offset, record.length, record.size, record.codec, record.dictionary, written
+            key,
+            pack,
+            offset,
+            record.length,
+            record.size,
+            record.codec,
+            record.dictionary,
+            written,
+            *record.bases,
         )
     number, part, last = parse_note_tag(record.tag)
     return Note(record.kind, number, part, pack, offset, record.length, last)
@@ -120,12 +152,15 @@ class Framing:
         self._marker = bytes([self._seed & 0x7F | 0x01, self._seed >> 8 & 0xFF | 0x80])
 
     def frame(self, record: Record, offset: int) -> bytes:
-        """Return the header that goes before the record's payload at `offset`."""
+        """Return what goes before the record's payload at `offset`."""
         length = len(record.payload)
         if length > MAX_PAYLOAD:
             raise ValueError(f"a record holds at most {MAX_PAYLOAD} bytes, not {length}")
+        length |= (_SPARE if record.is_spare else len(record.bases)) << _BLOCK_LENGTH_BITS
         word = record.kind | record.probe << 3 | record.codec << 5 | length << 13 | record.size << 41
         fields = _FIELDS.pack(word, record.dictionary, record.tag)
+        if record.bases:
+            fields += b"".join(map(_KEY.pack, record.bases))
         return _GUARD.pack(self._marker, self._checksum(fields, record.payload, offset)) + fields
 
     def opening(self, role: Role) -> bytes:
@@ -145,13 +180,27 @@ class Framing:
             return None
         marker, checksum = _GUARD.unpack_from(data)
         word, dictionary, tag = _FIELDS.unpack_from(data, _GUARD.size)
-        kind, end, size = word & 7, RECORD_HEADER_SIZE + (word >> 13 & MAX_PAYLOAD), word >> 41
+        kind, length, size = word & 7, word >> 13 & MAX_PAYLOAD, word >> 41
+        mark, length = divmod(length, 1 << _BLOCK_LENGTH_BITS) if kind == Kind.BLOCK else (0, length)
+        start = RECORD_HEADER_SIZE + _KEY.size * (mark % _SPARE)
+        end = start + length
         if marker != self._marker or end > len(data) or not kind or size > MAX_INPUT:
             return None
-        payload = data[RECORD_HEADER_SIZE:end]
-        if checksum != self._checksum(data[_GUARD.size : RECORD_HEADER_SIZE], payload, offset):
+        payload = data[start:end]
+        if checksum != self._checksum(data[_GUARD.size : start], payload, offset):
             return None
-        return Record(kind, tag, payload, word >> 5 & 0xFF, size, dictionary, word >> 3 & MAX_PROBE)
+        bases = tuple([key for (key,) in _KEY.iter_unpack(data[RECORD_HEADER_SIZE:start])]) if mark else ()
+        return Record(
+            kind,
+            tag,
+            payload,
+            word >> 5 & 0xFF,
+            size,
+            dictionary,
+            word >> 3 & MAX_PROBE,
+            bases,
+            mark == _SPARE,
+        )
 
     def scan(self, data: bytes | bytearray, start: int = PACK_HEADER_SIZE) -> Iterator[tuple[int, Record]]:
         """Yield a pack's whole records with their offsets, passing over whatever lies between them."""

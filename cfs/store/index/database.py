@@ -18,7 +18,7 @@ from ...errors import refusal
 from ...text import printable
 from ..backend.ownership import give_to_owner
 
-LAYOUT = 0x63667303
+LAYOUT = 0x63667304
 """Kept as SQLite's application id. An index with another is rebuilt, so any change to it needs only a new one."""
 
 _SCHEMA = "CREATE TABLE groups (low BLOB NOT NULL UNIQUE, data BLOB NOT NULL)"

@@ -5,12 +5,13 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from ..model import BUCKET_BITS, BlockRef, Usage
 from . import schema
 from .facts import FactSheet
 from .layout import Layout
+from .schema import BlockRow
 from .table import Table, Tables
 
 _MILLISECONDS = 1000
@@ -88,7 +89,28 @@ class Hints:
             self._write(change)
 
     def set_tried(self, key: int, tried: int) -> None:
-        self._write(lambda: self._layout.set_tried(key, tried))
+        self._write(lambda: self._layout.set_hints(key, tried))
+
+    def set_all(self, hints: Iterable[tuple[int, int | None, bytes | None]]) -> None:
+        """Set each (key, what was tried, sketch). None leaves one as it is."""
+        ordered = sorted(hints, key=lambda hint: hint[0])
+
+        def change() -> None:
+            for hint in ordered:
+                self._layout.set_hints(*hint)
+
+        self._write(change)
+
+    def set_reviewed(self, keys: Collection[int]) -> None:
+        self._write(lambda: self._layout.set_reviewed(keys))
+
+    def row(self, key: int) -> BlockRow:
+        """Return all that is known of a block. That of an unknown one is not live."""
+        return self._layout.row_or_blank(key)
+
+    def rows(self) -> Iterator[BlockRow]:
+        """Yield the live blocks that are not lost. It reads the whole table."""
+        return (row for row in self._layout.all_blocks() if row.is_live and row.pack)
 
     def sample(self, start: int, most: int) -> list[BlockRef]:
         """Return blocks in use from a point among the keys. Keys are random, so this is a fair sample."""

@@ -11,6 +11,10 @@ from .groups import POSITION_BITS, Schema
 END = 1 << POSITION_BITS
 _SIGN = 1 << 63
 
+MANY_DEPENDANTS, FEW_DEPENDANTS = 16, 8
+"""A base is crowded once it has many, and then gets a spare, which it keeps until it has few."""
+_REVIEWED_FROM = 4  # dependants; a smaller family can't gain from another base
+
 
 class BlockRow(NamedTuple):
     """A `BlockRef`, and more. A block that no file uses keeps its row until its pack goes: it may come again."""
@@ -23,8 +27,36 @@ class BlockRow(NamedTuple):
     codec: int = 0
     dictionary: int = 0
     written: int = 0
+    base: int = 0
+    second_base: int = 0
     uses: int = 0
+    """By files."""
+    dependants: int = 0
+    """The blocks that files use, and that name it as a base."""
     tried: int = 0
+    reviewed: int = 0
+    """Its `family` when the recompressor last weighed that."""
+    sketch: bytes = b""
+
+    @property
+    def is_live(self) -> bool:
+        return self.uses > 0 or self.dependants > 0
+
+    @property
+    def family(self) -> int:
+        """How many dependants it has, negative if it is an orphan: a base that no file uses."""
+        return self.dependants if self.uses > 0 else -self.dependants
+
+    @property
+    def needs_review(self) -> bool:
+        """Whether its family has doubled, or it has become an orphan, or as one has lost a fifth of them."""
+        if self.dependants >= max(_REVIEWED_FROM, 2 * abs(self.reviewed)):
+            return True
+        return self.family < 0 and (self.reviewed >= 0 or 5 * self.dependants <= 4 * -self.reviewed)
+
+    @property
+    def held_bases(self) -> tuple[int, ...]:
+        return self.ref().bases if self.base and self.uses > 0 else ()
 
     def ref(self) -> BlockRef:
         return BlockRef._make(self[:_REF_COLUMNS])
@@ -77,10 +109,12 @@ OLD_XATTRS = Schema(23, OLD_KINDS[2], tuple, 3, _by_name, 16, 1024)
 OLD_EXTENTS = Schema(24, OLD_KINDS[3], tuple, 3, _by_number, 96)
 
 # What lies where.
-BLOCKS = Schema(7, "n" * len(BlockRow._fields), BlockRow, 1, block_position, 48, 100_000)
+BLOCKS = Schema(7, "n" * (len(BlockRow._fields) - 1) + "s", BlockRow, 1, block_position, 48, 100_000)
 NOTES = Schema(8, "n" * len(Note._fields), Note, 4, note_position, 128)
 PACKS = Schema(9, "n" * len(PackState._fields), PackState, 1, pair, 48, 200_000)
 TALLIES = Schema(10, "nnnnn", Tally, 2, _by_number, 64)
+CROWDED = Schema(13, "n", tuple, 1, block_position, 128)
+"""The keys of the bases that have many dependants."""
 
 # Hints for the recompressor.
 AGENDA = Schema(11, "nnn", tuple, 1, pair, 128, 50_000)

@@ -11,7 +11,7 @@ from ..blocks.headers import header_of
 from ..blocks.log import OpenPack
 from ..blocks.packs import Packs, Survey
 from ..format.manifest import Manifest
-from ..format.records import OPENING_SIZE, PACK_HEADER_SIZE, place_of
+from ..format.records import OPENING_SIZE, PACK_HEADER_SIZE, place_of, spare_encoding
 from ..index import Index
 from ..model import BlockRef, Kind, Note, PackState, Placements
 from .replay import Replay
@@ -173,6 +173,9 @@ class _Scan:
 
     def _follow(self, place: BlockRef | Note, may_be_torn: bool) -> bool:
         """Take note of a record, and say whether it shows a later commit than any so far."""
+        if isinstance(place, Note) and place.kind == Kind.BLOCK:
+            self.highest_dictionary = max(self.highest_dictionary, spare_encoding(place)[1])
+            return False
         if isinstance(place, BlockRef) or place.kind == Kind.DICTIONARY:
             named = place.dictionary if isinstance(place, BlockRef) else place.number
             self.highest_dictionary = max(self.highest_dictionary, named)

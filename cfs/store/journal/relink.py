@@ -86,7 +86,13 @@ class _Mender:
         """They may be all that is left of a file, and compaction would destroy them. A short one ends a run."""
         layout = self._index.layout
         dictionaries = {0, *(note.number for note in layout.notes(Kind.DICTIONARY))}
-        unused = [row for row in layout.all_blocks() if not row.uses and row.dictionary in dictionaries]
+
+        def is_whole(row: BlockRow) -> bool:
+            bases = map(layout.row_or_blank, row.ref().bases)
+            has_bases = all(not base.base and is_whole(base) for base in bases)
+            return bool(row.pack) and row.dictionary in dictionaries and has_bases
+
+        unused = [row for row in layout.all_blocks() if not row.uses and is_whole(row)]
         roles = {pack.number: pack.role for pack in layout.packs()}
         runs: list[list[BlockRow]] = []
         for ref in sorted(unused, key=lambda row: (roles.get(row.pack, 0), row.pack, row.offset)):

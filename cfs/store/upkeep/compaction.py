@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import functools
 import logging
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from ...errors import refusal
+from ...errors import Damaged, refusal
 from ..backend.folder import pack_name
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
@@ -19,6 +20,7 @@ from ..journal.commit import Committer
 from ..model import NOWHERE, BlockRef, Effort, Kind, Position, Role
 from .manifest import ManifestKeeper
 from .metadata import Metadata
+from .spares import Spares
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +58,7 @@ class Compactor:
         committer: Committer,
         metadata: Metadata,
         manifest: ManifestKeeper,
+        spares: Spares,
     ) -> None:
         self._packs = packs
         self._index = index
@@ -64,6 +67,7 @@ class Compactor:
         self._committer = committer
         self._metadata = metadata
         self._manifest = manifest
+        self._spares = spares
         self._damaged: set[int] = set()
 
     def rounds(self, effort: Effort, pack_size: int) -> Iterator[list[int]]:
@@ -92,7 +96,7 @@ class Compactor:
             for role in (Role.DATA, Role.METADATA):
                 if self._log.current(role) in numbers:
                     self._log.roll(role)
-        self._blocks.retiring.update(numbers)
+        self._blocks.retire_packs(numbers)
         try:
             self._committer.commit()  # a block that a file took up just now shows as live after this
             live = self._with_live_blocks()
@@ -111,6 +115,7 @@ class Compactor:
                 )
                 self._damaged.add(number)
             if leaving:
+                self._spares.keep(leaving)
                 self._metadata.protect(leaving)
                 self._remove(leaving, salvage)
         finally:
@@ -150,8 +155,11 @@ class Compactor:
         for offset, record in survey.records():
             if record.kind == Kind.BLOCK:
                 ref = self._index.layout.live_block(block_key(record.tag, record.probe))
-                if ref and (ref.pack in lost or (ref.pack, ref.offset) == (number, offset)):
-                    self._blocks.replace(ref, record, ref.written)
+                if ref and ref.pack in lost and record.bases:  # nothing holds an old record's bases
+                    with contextlib.suppress(Damaged):
+                        self._blocks.restore(ref.key, self._blocks.decode(record))
+                elif ref and (ref.pack in lost or (ref.pack, ref.offset) == (number, offset)):
+                    self._blocks.replace(ref, record._replace(is_spare=False), ref.written)
         return not (lost and survey.has_gaps())
 
     def _remove(self, numbers: set[int], salvage: bool) -> None:

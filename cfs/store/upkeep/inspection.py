@@ -129,7 +129,7 @@ class Inspection:
         packed: dict[int, list[bytes]] = {pack.number: [] for pack in self.packs()}
         loose: dict[int, list[BlockRef]] = {}
         for row in self._index.layout.all_blocks():
-            if row.uses > 0:
+            if row.is_live:
                 refs = loose.setdefault(row.pack, [])
                 refs.append(row.ref())
                 if len(refs) == _REFS_AT_ONCE:  # packed, they take a tenth of the memory
@@ -177,14 +177,20 @@ class Inspection:
         return True
 
     def is_lost(self, key: int, decode: bool) -> bool:
-        """Say whether files still use a block, and it can't be read from where it lies by now."""
+        """Say whether a block is still needed, and can't be read from where it lies by now, nor from a spare."""
         tried, ref = None, self._live.layout.live_block(key)
         while ref and ref != tried:
             with contextlib.suppress(Damaged):
                 if self.is_sound(self._blocks.record(ref), decode):
                     return False
             tried, ref = ref, self._live.layout.live_block(key)
-        return bool(ref)
+        spare = self._blocks.spare(key) if ref else None
+        return bool(ref) and not (spare and self.is_sound(spare, decode))
+
+    def dependants_of(self, keys: Collection[int]) -> set[int]:
+        """Return the blocks in use that have a base among some keys."""
+        rows = self._index.layout.all_blocks() if keys else ()
+        return {row.key for row in rows if any(base in keys for base in row.held_bases)}
 
     def _replayed_fingerprint(self, index: Index) -> int | None:
         with tempfile.TemporaryDirectory(prefix="cfs-") as folder:

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from ...errors import Damaged
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
-from ..format.records import block_key
+from ..format.records import block_key, spare_key
 from ..index import audit
 from ..index.file import Condition
 from ..journal.commit import Committer, Pending
@@ -61,19 +61,44 @@ class Mending:
 
     def find_other_records(self, keys: Collection[int]) -> set[int]:
         """Point lost blocks at any sound record of them, such as one from before recompression. Return the rest."""
+        self._restore_bases()
         lost = set(keys)
+        while lost:  # again, since a block may come before its base
+            before = len(lost)
+            self._search_packs(lost)
+            if len(lost) == before or not self._index.facts.dependants:
+                break
+        return lost
+
+    def _restore_bases(self) -> None:
+        """Write anew each base that only its spare still holds, or that has fallen back on a record with a base."""
+        layout = self._index.layout
+        keys = {row.key for row in layout.all_blocks() if row.dependants and row.base}
+        for key in map(spare_key, layout.spares()):
+            try:
+                self._blocks.decode(self._blocks.record(layout.block(key)), verify=True)
+            except Damaged:
+                keys.add(key)
+        for key in sorted(keys):
+            with contextlib.suppress(Damaged):
+                self._blocks.restore(key, self._blocks.get(key))
+        self._commit()
+
+    def _search_packs(self, lost: set[int]) -> None:
         for number in self._packs.disk.numbers():
             if not lost:
                 break
             for _, record in self._packs.survey(number).records():
                 if record.kind == Kind.BLOCK and (key := block_key(record.tag, record.probe)) in lost:
                     with contextlib.suppress(Damaged):
-                        self._blocks.decode(record, verify=True)
+                        data, ref = self._blocks.decode(record, verify=True), self._blocks.locate(key)
                         # A new record, since the next rebuild of the index would take the latest.
-                        self._log.supersede(self._blocks.locate(key), record, 0, is_move=True)
+                        if record.bases and not (ref and ref.bases == record.bases):
+                            self._blocks.restore(key, data)  # nothing holds an old record's bases
+                        else:
+                            self._log.supersede(ref, record._replace(is_spare=False), 0, is_move=True)
                         lost.remove(key)
             self._commit()
-        return lost
 
     def zero(self, lost: Collection[int]) -> None:
         """Turn lost blocks into holes, and take every hole for zeros."""

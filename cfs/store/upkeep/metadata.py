@@ -14,7 +14,7 @@ from ..blocks.blocks import Blocks
 from ..blocks.log import Log
 from ..blocks.packs import Packs
 from ..format import changes, frames
-from ..format.records import MAX_DICTIONARY_ID
+from ..format.records import MAX_DICTIONARY_ID, spare_encoding
 from ..index import Index
 from ..journal.commit import Committer
 from ..model import Changes, Kind, Note, Role
@@ -147,9 +147,9 @@ class Metadata:
             self._blocks.dictionaries.retiring -= unused
 
     def _unused_dictionaries(self) -> set[int]:
-        return set(self._blocks.dictionaries.numbers()) - {
-            tally.dictionary for tally in self._layout.tallies()
-        }
+        used = {tally.dictionary for tally in self._layout.tallies()}
+        used.update(spare_encoding(spare)[1] for spare in self._layout.spares())
+        return set(self._blocks.dictionaries.numbers()) - used
 
     def _base(self) -> notes.Checkpoint:
         return notes.newest_complete(self._layout.notes(Kind.CHECKPOINT))

@@ -12,17 +12,19 @@ from collections.abc import Callable, Collection, Iterator
 
 from ...errors import is_full
 from ..backend.folder import Folder
+from ..blocks.blocks import Blocks
 from ..blocks.log import Log
 from ..index import Index
 from ..index.history import Sweep
 from ..journal.commit import Committer, Pending
 from ..journal.folding import Folding
-from ..model import IDLE, PURGE, ROUTINE, THOROUGH, Effort, Moment
+from ..model import IDLE, PURGE, ROUTINE, THOROUGH, Effort, Moment, Role
 from .compaction import Compactor
 from .manifest import ManifestKeeper
 from .metadata import Metadata
 from .moment import digests
 from .space import Space
+from .spares import Spares
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +44,8 @@ class Upkeep:
         metadata: Metadata,
         manifest: ManifestKeeper,
         compactor: Compactor,
+        blocks: Blocks,
+        spares: Spares,
     ) -> None:
         self._pending = pending
         self._index = index
@@ -52,6 +56,8 @@ class Upkeep:
         self._metadata = metadata
         self._manifest = manifest
         self._compactor = compactor
+        self._blocks = blocks
+        self._spares = spares
         self._lock = threading.RLock()
         self._is_interrupted = False
         self._holds: dict[int, int] = {}
@@ -76,6 +82,17 @@ class Upkeep:
         if self._space.take_credit(size) or self._space.admit(size, self.unwritten()):
             self._folding.fold(ino, number)
 
+    def seal_bases(self, keys: Collection[int]) -> None:
+        """Have some blocks lie in sealed packs, and the index know that and all who depend on them."""
+        with self._lock:
+            packs = {ref.pack for ref in self._blocks.locate_all(list(keys)).values()}
+            for role in (Role.DATA, Role.METADATA):
+                if self._log.current(role) in packs:
+                    self._log.roll(role)
+            self._log.seal_ended()
+            with self._blocks.claims.counted():
+                self._committer.commit()
+
     def maintain(self) -> None:
         """Do one round of whatever is due."""
         with self._lock, self._unless_full():
@@ -83,6 +100,7 @@ class Upkeep:
             self._committer.update_index()
             self._manifest.update()
             self._sweep(lambda: self._is_interrupted)
+            self._spares.keep()
             self._metadata.drop_unused_dictionaries()
             self._reclaim(THOROUGH if self._space.tight else ROUTINE, lambda: self._is_interrupted)
             if self._metadata.checkpoint_is_due(hurried=True):
@@ -98,6 +116,7 @@ class Upkeep:
             self._committer.commit()
             self._shrink_index()
             self._sweep()
+            self._spares.keep()
             self._reclaim(THOROUGH)
             # The last checkpoint may list files that have since been deleted.
             if self._metadata.checkpoint_is_due(eager=True):
@@ -110,6 +129,7 @@ class Upkeep:
         with self._lock, self._unless_full():
             self._committer.commit()
             self._sweep()
+            self._spares.keep()
             self._metadata.drop_unused_dictionaries(even_fresh=True)
             if effort is PURGE or self._metadata.checkpoint_is_due(eager=True):
                 self._metadata.checkpoint()
@@ -175,6 +195,7 @@ class Upkeep:
             with self._unless_full():
                 self._committer.update_index()
                 self._sweep(lambda: time.monotonic() > deadline)
+                self._spares.keep()
                 self._metadata.drop_unused_dictionaries(even_fresh=True)
                 if self._metadata.checkpoint_is_due():
                     self._metadata.checkpoint()
