@@ -39,6 +39,10 @@ dictionaries:
   size: 256 KiB         # of each; at most 1M
   count: 4              # the most that a volume keeps
 
+# Near copies, such as releases and nightly dumps, are stored as their differences.
+similar:
+  enabled: true
+
 scrub_interval: 30d     # verify the whole store at idle time this often; or never
 
 # A mount takes a snapshot in each hour, day or week in which something has changed, and keeps this many.

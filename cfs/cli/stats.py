@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _show(report: dict[str, Any]) -> None:
-    stored, daemon = report["stored_bytes"], report["daemon"]
+    stored, daemon, similar = report["stored_bytes"], report["daemon"], report["similar"]
     rows = [
         (
             "store",
@@ -54,6 +54,7 @@ def _show(report: dict[str, Any]) -> None:
         ("logical", size(report["logical_bytes"])),
         ("stored", f"{size(stored)} ({ratio(report['logical_bytes'], stored)})"),
         ("saved by sharing", size(report["shared_bytes"])),
+        ("saved by near copies", f"about {size(similar['saved_bytes'])}, in {similar['blocks']:,} blocks"),
         ("reclaimable", size(report["reclaimable_bytes"])),
         ("daemon", daemon["state"] + (f": {daemon['reason']}" if daemon["reason"] else "")),
     ]

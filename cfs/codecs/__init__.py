@@ -46,6 +46,10 @@ class Spec(NamedTuple):
     def from_paper(self) -> bool:
         return self.group == "paper"
 
+    @property
+    def takes_base(self) -> bool:
+        return self.name in _DELTA_OPTIONS
+
 
 SPECS = {
     name: Spec(name, number, summary, tuple(Option(*option) for option in options), primes, group)
@@ -97,7 +101,7 @@ class Codec:
             raise CodecError(f"{self.name}: {error}") from None
 
     def encode_against(self, data: Bytes, base: Bytes, capacity: int) -> bytes | None:
-        """As `encode_within`, for data that is much like `base`. Only codecs that take a dictionary can."""
+        """As `encode_within`, for data that is much like `base`. Only `lzh`, `ppm` and `mix` can."""
         least_copy, effort = _DELTA_OPTIONS.get(self.name, (0, 0))
         try:
             return _native.encode_delta(self.id, data, base, capacity, least_copy, effort, self._primed)

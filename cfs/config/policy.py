@@ -68,6 +68,13 @@ class SnapshotConfig:
 
 
 @dataclass(frozen=True)
+class SimilarConfig:
+    """Whether a block may be coded against the stored blocks that are most like it."""
+
+    enabled: bool = True
+
+
+@dataclass(frozen=True)
 class Rule:
     """Pins the files that a glob matches to a codec, or to NEVER."""
 
@@ -93,3 +100,4 @@ class Config:
     scrub_interval: float = 30 * DAY
     rules: tuple[Rule, ...] = ()
     snapshots: SnapshotConfig = SnapshotConfig()
+    similar: SimilarConfig = SimilarConfig()

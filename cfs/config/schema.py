@@ -140,6 +140,7 @@ CONFIG = Section(
     snapshots=Section(
         policy.SnapshotConfig, hourly=_count(0, 1000), daily=_count(0, 1000), weekly=_count(0, 1000)
     ),
+    similar=Section(policy.SimilarConfig, enabled=scalar(_switch)),
     scrub_interval=scalar(_interval),
     rules=listing(Section(policy.Rule, match=scalar(_glob), codec=_codec(policy.NEVER))),
 )

@@ -171,11 +171,13 @@ class Service:
         probe: int,
         codec: int,
         dictionary: int,
-        tried: int | None,
+        bases: list[int],
     ) -> bool:
         """Store a block's new record if the old one is still the one in use, and say whether it was."""
         ref = BlockRef(*old)
-        record = Record(Kind.BLOCK, bytes.fromhex(tag), payload, codec, ref.size, dictionary, probe)
+        record = Record(
+            Kind.BLOCK, bytes.fromhex(tag), payload, codec, ref.size, dictionary, probe, tuple(bases)
+        )
         try:
             if not self._store.replace_block(ref, record):
                 return False
@@ -185,15 +187,18 @@ class Service:
                     "the backing disk is too full to recompress; free a little space first"
                 ) from None
             raise
-        if tried is not None:
-            self._do_tried(ref.key, tried)
-        if ino not in self._swapped and codec not in FAST_CODECS:
+        if ino and ino not in self._swapped and codec not in FAST_CODECS:
             self._store.hints().cool(ino)  # only reads from now on show that the move was a mistake
         self._swapped.add(ino)
         return True
 
-    def _do_tried(self, key: int, tried: int) -> None:
-        self._store.hints().set_tried(key, tried)
+    def _do_hints(self, hints: list[tuple[int, int, str | None]]) -> None:
+        self._store.hints().set_all(
+            [(key, tried, None if sketch is None else bytes.fromhex(sketch)) for key, tried, sketch in hints]
+        )
+
+    def _do_reviewed(self, keys: list[int]) -> None:
+        self._store.hints().set_reviewed(keys)
 
     def _do_settle(self, bucket: int, seen_gain: int, due: float | None, gain: int) -> None:
         self._store.hints().settle(bucket, seen_gain, due, gain)

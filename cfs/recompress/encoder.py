@@ -13,11 +13,15 @@ from . import media
 _TASTE = 4096  # bytes of a block on which the dictionaries are compared
 _TASTE_CODEC = "ppm"  # quick to prime and to run, and it ranks dictionaries as the others do
 _WORTH_PRIMING = 0.99
+_CLEAR_WIN = 0.25  # of a block's length in `lzss`; no codec comes near this without a base
+_WORTH_A_BASE = 0.96  # of its length without one: a base slows its reads, and adds to what can harm it
+_BASE_PRICE = 12  # bytes: a base's key is stored three times, but a block that has one needs no sketch
 
 
 class Encoded(NamedTuple):
     payload: bytes
     dictionary: int
+    has_base: bool = False
 
 
 class WrongEncoding(Exception):
@@ -32,15 +36,29 @@ class Encoder:
         self._codecs: dict[tuple[str, int], Codec] = {}
 
     def smallest(
-        self, data: bytes, codec: codecs.Spec, most: int, verify: bool = True
+        self,
+        data: bytes,
+        codec: codecs.Spec,
+        most: int,
+        verify: bool = True,
+        base: bytes = b"",
+        dictionary: int = 0,
     ) -> tuple[codecs.Spec, Encoded | None]:
-        """As `encode`, but a codec for pictures or sound stands in if it does better. Says which was used."""
-        encoded = self.encode(data, codec, most, verify=False)
-        if found := media.best_stand_in(data, codec.name, len(encoded.payload) - 1 if encoded else most):
-            codec, encoded = found[0], Encoded(found[1], 0)
+        """As `encode`, but against `base` or in a codec for pictures or sound if that does better.
+
+        It says which codec was used. `dictionary` is the base's own, which spares a choice, and a reader a second.
+        """
+        used, encoded = codec, self._against(data, codec, most, base, dictionary) if base else None
+        if not encoded or len(encoded.payload) > _CLEAR_WIN * len(self._codec("lzss", 0).encode(data)):
+            if encoded:
+                most = min(most, int((len(encoded.payload) + _BASE_PRICE) / _WORTH_A_BASE))
+            alone = self.encode(data, codec, most, verify=False)
+            if found := media.best_stand_in(data, codec.name, len(alone.payload) - 1 if alone else most):
+                used, alone = found[0], Encoded(found[1], 0)
+            encoded = alone or encoded
         if encoded and verify:
-            self._verify(data, codec, encoded)
-        return codec, encoded
+            self._verify(data, used, encoded, base)
+        return used, encoded
 
     def encode(self, data: bytes, codec: codecs.Spec, most: int, verify: bool = True) -> Encoded | None:
         """Return `data` in at most `most` bytes, with the dictionary that suits it, or None if it won't fit."""
@@ -53,9 +71,21 @@ class Encoder:
             self._verify(data, codec, encoded)
         return encoded
 
-    def _verify(self, data: bytes, codec: codecs.Spec, encoded: Encoded) -> None:
+    def _against(
+        self, data: bytes, codec: codecs.Spec, most: int, base: bytes, dictionary: int
+    ) -> Encoded | None:
+        dictionary = dictionary if dictionary in self.dictionaries else self._choose(data)
+        payload = self._codec(codec.name, dictionary).encode_against(data, base, max(0, most))
+        return Encoded(payload, dictionary, has_base=True) if payload else None
+
+    def _verify(self, data: bytes, codec: codecs.Spec, encoded: Encoded, base: bytes = b"") -> None:
+        primed, payload = self._codec(codec.name, encoded.dictionary), encoded.payload
         with contextlib.suppress(codecs.CodecError):
-            if self._codec(codec.name, encoded.dictionary).decode(encoded.payload, len(data)) == data:
+            if data == (
+                primed.decode_against(payload, len(data), base)
+                if encoded.has_base
+                else primed.decode(payload, len(data))
+            ):
                 return
         raise WrongEncoding(f"{codec.name} did not give back what it was given")
 

@@ -10,8 +10,9 @@ from ..errors import CfsError
 from ..store.model import ROOT, Inode
 from ..store.store import Forest, Store
 from ..text import printable
+from .jobs import Job
 from .link import Link
-from .worker import Job, Worker
+from .worker import Worker
 
 _FILES_AT_ONCE = 4096
 _ATTEMPTS = 3  # compaction may take a record from under the reader
@@ -39,6 +40,8 @@ def recompress(link: Link, worker: Worker, paths: Sequence[bytes], bar: Bar, dry
         overtaken = worker.summary.blocks_overtaken
         with bar(sum(job.block.ref.size for job in jobs())) as progress:
             worker.run(jobs(), progress)
+        if not tops or ROOT in tops:
+            worker.review()
         if dry_run or worker.summary.blocks_overtaken == overtaken:
             return
         link.call("commit")

@@ -26,6 +26,8 @@ _RANKS |= {
     "bilevel": 5,
 }  # as the fastest tier that each may stand in for
 _PAPER_RANK = 4
+SEARCHED = 1
+"""The bit by which a block remembers that bases were sought for it. No codec has it."""
 _SMALL_BLOCK = 4096
 _FOLD_AFTER = 600  # seconds, where the policy has no tier to go by
 
@@ -51,6 +53,10 @@ class Step(NamedTuple):
     codec: codecs.Spec
     needs_gain: bool
     """Not so for a move to a faster codec, or away from a dictionary that must go."""
+    needs_bases: bool = False
+    """Whether it is worth taking only if bases are found."""
+    fast_bases: bool = False
+    """Whether its bases must be in fast codecs too."""
 
 
 class Verdict(NamedTuple):
@@ -81,6 +87,7 @@ class Policy:
     def __init__(self, store: Store, config: Config, orders: Orders, dictionaries: Set[int]) -> None:
         """`dictionaries` are those that blocks may use."""
         self._hints = store.hints()
+        self._is_fast = store.is_fast
         self._config = config
         self._orders = orders
         self._dictionaries = dictionaries
@@ -107,9 +114,44 @@ class Policy:
             return Verdict()
         name, is_named, next_look = self._target(file, block, now)
         step = self._step(codecs.spec_of(name), is_named, block) if name else None
-        if self._orders.retrain and ref.dictionary and ref.dictionary not in self._dictionaries:
+        is_outdated = ref.dictionary and ref.dictionary not in self._dictionaries
+        if self._orders.retrain and (is_outdated or (ref.base and not self._config.similar.enabled)):
             step = Step(step.codec if step else codecs.spec_of(codecs.name_of(ref.codec)), needs_gain=False)
+        if not name:
+            return Verdict(step, next_look)
+        target = codecs.spec_of(name)
+        step = step or self._search(target, block)
+        if target.id in FAST_CODECS and (is_named or now < file.hot_until):
+            if ref.base and not self._is_fast(ref):
+                step = Step(target, needs_gain=False)
+            step = step and step._replace(fast_bases=True)
         return Verdict(step, next_look)
+
+    def of_orphan(self, file: FilePolicy, block: FileBlock, now: float) -> Step | None:
+        """Return the step for a base that no file uses, by a file that needs it.
+
+        Only an order makes it faster, or two such files would pull it to and fro.
+        """
+        step = self.of_block(file, block, now).step
+        is_faster = step and rank(step.codec.id) < rank(block.ref.codec)
+        return None if is_faster and not self._orders.codec else step
+
+    def kept_bases(self, ref: BlockRef, step: Step) -> tuple[int, ...]:
+        is_undone = self._orders.retrain and not self._config.similar.enabled
+        return ref.bases if step.codec.takes_base and not is_undone else ()
+
+    def _search(self, target: codecs.Spec, block: FileBlock) -> Step | None:
+        """Return the step for a block that has its codec already, but that bases were never sought for."""
+        ref = block.ref
+        if (
+            ref.base
+            or block.tried & SEARCHED
+            or not (self._config.similar.enabled and target.takes_base)
+        ):
+            return None
+        own = codecs.SPECS.get(codecs.name_of(ref.codec))
+        is_denser = own and own.takes_base and rank(own.id) > rank(target.id)
+        return Step(own if own and is_denser else target, needs_gain=True, needs_bases=True)
 
     def _pin(self, ino: int) -> str | None:
         """The nearest xattr counts, and then the first rule."""

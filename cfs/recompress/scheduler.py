@@ -13,15 +13,17 @@ from ..check.scrub import scrub
 from ..store.model import BUCKET_BITS, Inode
 from ..text import printable
 from .idle import Machine
+from .jobs import Estimate
 from .link import Link
 from .policy import Orders
-from .worker import Estimate, Worker
+from .similar.finder import Finder
+from .worker import Worker
 
 log = logging.getLogger(__name__)
 
 _LOOK_EVERY = 0.4  # seconds between looks at the volume and the machine while working
 _WAIT_AT_LEAST = 1.0
-_BUCKETS_AT_ONCE = 64
+_BUCKETS_AT_ONCE = 256
 _LEAST_GRACE = 60.0  # seconds that a scrub waits for idle time; more where its interval is long
 
 
@@ -36,14 +38,18 @@ class Scheduler:
         self._config = link.store.config
         self._stop = stop
         self._machine = Machine(self._config.idle)
+        self._finder = Finder(link.store)
         self._pacing = threading.Lock()
         self._looked = 0.0
         self._activity = "working"
         self._reported = ("", "")
-        link.call("adopt_policy", policy=repr((self._config.tiers, self._config.hot, self._config.rules)))
+        config = self._config
+        link.call("adopt_policy", policy=repr((config.tiers, config.hot, config.rules, config.similar)))
 
     def next_due(self) -> float | None:
         times = [self._store.hints().next_due(), self._scrub_due()]
+        if self._store.facts().unreviewed:
+            times.append(time.time() + self._config.store.commit_interval)
         return min((due for due in times if due is not None), default=None)
 
     def work(self) -> None:
@@ -53,13 +59,17 @@ class Scheduler:
         visited: set[int] = set()  # so that a file that keeps changing can't put off the compaction for ever
         while due := [row for row in hints.due(time.time(), _BUCKETS_AT_ONCE) if row[0] not in visited]:
             self.pace()
-            worker = Worker(self._link, Orders(), pace=self.pace)
-            for bucket, gain in due:
-                self._visit(worker, bucket, gain)
-                visited.add(bucket)
+            worker = self._worker()
+            self._visit(worker, due)
+            visited.update(bucket for bucket, _ in due)
             if worker.summary.blocks_changed:
                 changed += worker.summary.blocks_changed
                 self._link.call("commit")
+        if self._store.facts().unreviewed:
+            self.pace()
+            worker = self._worker()
+            worker.review()
+            changed += worker.summary.blocks_changed
         if changed:
             self.pace()
             self._link.call("compact", effort="idle")
@@ -97,18 +107,29 @@ class Scheduler:
             self._report(self._activity, "")
             return self._machine.idle_cores
 
-    def _visit(self, worker: Worker, bucket: int, gain: int) -> None:
-        def inodes() -> list[Inode]:
+    def _worker(self) -> Worker:
+        return Worker(self._link, Orders(), pace=self.pace, finder=self._finder)
+
+    def _visit(self, worker: Worker, due: list[tuple[int, int]]) -> None:
+        """Do the work of some (bucket, gain) together, so that near copies in them find one another."""
+
+        def inodes(bucket: int) -> list[Inode]:
             return self._store.tree().files_between(bucket << BUCKET_BITS, (bucket + 1 << BUCKET_BITS) - 1)
 
-        self.pace()
-        worker.fold(inodes())
-        worker.train_for(worker.plan(inodes()))
-        estimate, overtaken = Estimate(), worker.summary.blocks_overtaken
-        worker.run(worker.plan(inodes(), estimate))
-        if worker.summary.blocks_overtaken > overtaken:
-            estimate.due = time.time() + self._config.store.commit_interval
-        self._link.call("settle", bucket=bucket, seen_gain=gain, due=estimate.due, gain=estimate.gain)
+        estimates = {bucket: Estimate() for bucket, _ in due}
+        for bucket in estimates:
+            self.pace()
+            worker.fold(inodes(bucket))
+        worker.train_for(job for bucket in estimates for job in worker.plan(inodes(bucket)))
+        worker.run(
+            job for bucket, estimate in estimates.items() for job in worker.plan(inodes(bucket), estimate)
+        )
+        retry = time.time() + self._config.store.commit_interval if worker.summary.blocks_overtaken else None
+        for bucket, gain in due:
+            estimate = estimates[bucket]
+            self._link.call(
+                "settle", bucket=bucket, seen_gain=gain, due=retry or estimate.due, gain=estimate.gain
+            )
 
     def _scrub_due(self) -> float | None:
         interval = self._config.scrub_interval

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterable, Sequence
@@ -11,12 +12,15 @@ from .. import codecs
 from ..codecs.training import train
 from ..config import DictionaryConfig
 from ..machine import cores
+from .similar.sketches import Sample, features_in
 
 SAMPLED_BLOCKS = 4000
 SAMPLED_BYTES = 16 << 20
 SAMPLE_SIZE = 32 << 10
 """Of the start of each block: by its end a codec has learnt from the block itself."""
 
+_NEAR_COPY = 0.7  # the share of its features that earlier samples have
+_MOST_COPIES = 4  # blocks looked at for each sample that is wanted
 _HELD_OUT = 8  # one sample in this many is kept from training
 _MOST_HELD_OUT = 2 << 20
 _SAMPLES_A_BYTE = 12  # a dictionary larger than this share of its samples only repeats them
@@ -37,6 +41,30 @@ _CLASSES = (
 _CLASS_OF = bytes(
     next((n for n, held in enumerate(_CLASSES) if byte in held), len(_CLASSES)) for byte in range(256)
 )
+
+
+def distinct(
+    blocks: Iterable[bytes], uses_bases: bool, count: int = SAMPLED_BLOCKS, size: int = SAMPLED_BYTES
+) -> tuple[list[bytes], int]:
+    """Return the starts of up to `count` blocks, about `size` bytes in all, and how many were looked at.
+
+    With `uses_bases`, near copies of earlier ones are left out. They will cost little, and what they share
+    would fill a dictionary.
+    """
+    samples: dict[bytes, None] = {}
+    seen: set[bytes] = set()
+    looked_at = 0
+    for block in itertools.islice(blocks, _MOST_COPIES * count):
+        looked_at += 1
+        start = block[:SAMPLE_SIZE]
+        features = features_in(Sample.of(start).sketch(times=4)) if uses_bases else set()
+        if start and start not in samples and len(features & seen) <= _NEAR_COPY * len(features):
+            samples[start] = None
+            seen |= features
+            size -= len(start)
+        if size <= 0 or len(samples) >= count:
+            break
+    return list(samples), looked_at
 
 
 def train_one(samples: Sequence[bytes], config: DictionaryConfig) -> bytes:

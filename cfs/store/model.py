@@ -408,6 +408,8 @@ class Facts:
     """Plain bytes written so far."""
     trained_after: int = 0
     """The value of `ingested` at which to train dictionaries again."""
+    sketched: int = 0
+    """How many sketches the index has been given."""
     policy: str = ""
     """A fingerprint of the policy by which the agenda was made."""
     has_pins: bool = False

@@ -181,7 +181,7 @@ def _dictionary(survey: Survey, config: Config) -> bytes:
     """Train one dictionary on a small sample, where an import may train several on a large one."""
     if not config.dictionaries.enabled:
         return b""
-    samples, _ = sampling.for_training(survey, _TRAINING_PICKS, _TRAINING_BYTES)
+    samples, _ = sampling.for_training(survey, _TRAINING_PICKS, _TRAINING_BYTES, config.similar.enabled)
     return train_one(samples, config.dictionaries)
 
 

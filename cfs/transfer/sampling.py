@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from .. import codecs
-from ..recompress.training import SAMPLE_SIZE
+from ..recompress.training import SAMPLE_SIZE, distinct
 from .survey import Part, Survey
 
 
@@ -54,20 +54,16 @@ def picks(survey: Survey, count: int, cost: Callable[[int], int]) -> Iterator[Pi
                 yield Pick(part, offset, times * step / cost(min(block_size, part.stop - offset)))
 
 
-def for_training(survey: Survey, count: int, most_bytes: int) -> tuple[list[bytes], int]:
+def for_training(survey: Survey, count: int, most_bytes: int, uses_bases: bool) -> tuple[list[bytes], int]:
     """Return the starts of blocks that a dictionary could serve, and how many such the tree has."""
-    chosen = list(picks(survey, count, lambda size: 1))
+    chosen = list(picks(survey, 2 * count, lambda size: 1))
     random.Random(0).shuffle(chosen)
     fast = codecs.get("lzss")
-    samples: dict[bytes, None] = {}
-    size = looked_at = 0
-    for pick in chosen:
-        if size >= most_bytes:
-            break
-        looked_at += 1
+
+    def start(pick: Pick) -> bytes:
         sample = read(survey, pick.part, pick.offset, SAMPLE_SIZE)
-        if sample not in samples and sample.strip(b"\0") and fast.encode_within(sample, len(sample) - 1):
-            samples[sample] = None
-            size += len(sample)
+        return sample if sample.strip(b"\0") and fast.encode_within(sample, len(sample) - 1) else b""
+
+    samples, looked_at = distinct(map(start, chosen), uses_bases, count, most_bytes)
     blocks = sum(pick.blocks for pick in chosen)
-    return list(samples), round(blocks * len(samples) / max(1, looked_at))
+    return samples, round(blocks * len(samples) / max(1, looked_at))

@@ -8,6 +8,7 @@ from pathlib import Path
 from .. import codecs
 from ..recompress import link, passes, training
 from ..recompress.policy import Orders
+from ..recompress.similar.finder import Finder
 from ..recompress.worker import Worker
 from ..store.store import Store
 from . import sampling
@@ -28,6 +29,7 @@ class Tiering:
         self._waiting: set[int] = set()
         self._waiting_bytes = 0
         self._trained = False
+        self._finder = Finder(store)
 
     def wrote(self, ino: int, size: int) -> None:
         self._waiting.add(ino)
@@ -44,7 +46,7 @@ class Tiering:
         self._link.call("compact", effort="thorough")
 
     def _worker(self) -> Worker:
-        return Worker(self._link, self._orders, pace=self._pace)
+        return Worker(self._link, self._orders, pace=self._pace, finder=self._finder)
 
     def _round(self) -> None:
         store = self._store
@@ -61,7 +63,9 @@ class Tiering:
         """Train on the whole source: what has come in so far may be nothing like the rest."""
         store = self._store
         survey = Survey(self._top, store.block_size, pace=self._pace)
-        samples, population = sampling.for_training(survey, training.SAMPLED_BLOCKS, training.SAMPLED_BYTES)
+        samples, population = sampling.for_training(
+            survey, training.SAMPLED_BLOCKS, training.SAMPLED_BYTES, store.config.similar.enabled
+        )
         held = list(store.dictionaries().values())
         for content in training.choose(
             samples, population, self._codec.name, store.config.dictionaries, held, self._pace

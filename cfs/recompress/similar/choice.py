@@ -7,7 +7,7 @@ it gives up by having no base itself. So the first of a family is its middle, an
 from __future__ import annotations
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from . import _cover
@@ -33,12 +33,13 @@ class Choice(NamedTuple):
     saving: float
 
 
-def choose(candidates: Sequence[Candidate]) -> list[Choice]:
-    """Return each candidate's bases. No base has any."""
+def choose(candidates: Sequence[Candidate], pace: Callable[[], object] = lambda: None) -> list[Choice]:
+    """Return each candidate's bases. No base has any. `pace` is called between the steps."""
     cover = _cover.create(tuple(map(_described, candidates)))
     is_base = [False] * len(candidates)
 
     def gain(place: int) -> float:
+        pace()
         return 0 if is_base[place] else _cover.gain(cover, place) - candidates[place].rent
 
     def promote(place: int) -> None:

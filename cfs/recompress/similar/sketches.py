@@ -11,17 +11,20 @@ from typing import NamedTuple
 from ... import codecs
 from . import _sketch
 
-SMALLEST_BLOCK = 128
-"""A smaller one can't save what naming a base costs."""
 SKETCH_WIDTH = 3
 """Bytes of a feature that a sketch keeps."""
 
+_SMALLEST_BLOCK = 128  # a smaller one can't save what naming a base costs
 _FEATURE_WIDTH = 4
 _MOST_FEATURES = 512
 _BYTES_A_FEATURE = 8
 _SHORTEST_SKETCH, _LONGEST_SKETCH = 4, 20  # features
 _BYTES_A_SKETCHED_FEATURE = 8 << 10
 _DENSE_SHARE = 0.5  # about what a tier's codec leaves of compressible data's length in `lzss`
+
+
+def feature_count(size: int) -> int:
+    return min(_MOST_FEATURES, size // _BYTES_A_FEATURE) if size >= _SMALLEST_BLOCK else 0
 
 
 class Sample(NamedTuple):
@@ -33,9 +36,12 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, data: bytes) -> Sample:
         size = len(data)
-        count = min(_MOST_FEATURES, size // _BYTES_A_FEATURE) if size >= SMALLEST_BLOCK else 0
-        payload = codecs.get("lzss").encode_within(data, size - 1)
-        return cls(_sketch.features(data, count), size, len(payload) * _DENSE_SHARE if payload else size)
+        payload = codecs.get("lzss").encode_within(data, size - 1) if data else None
+        return cls(
+            _sketch.features(data, feature_count(size)),
+            size,
+            len(payload) * _DENSE_SHARE if payload else size,
+        )
 
     def sketch(self, times: int = 1) -> bytes:
         """Return what is stored of it, or so many `times` as much to search with."""

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import heapq
-import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
-from ..model import BUCKET_BITS, BlockRef, Usage
+from ..model import BUCKET_BITS, Usage
 from . import schema
 from .facts import FactSheet
 from .layout import Layout
@@ -88,16 +87,14 @@ class Hints:
         if (usage := self.usage(ino)) and usage.reads:
             self._write(change)
 
-    def set_tried(self, key: int, tried: int) -> None:
-        self._write(lambda: self._layout.set_hints(key, tried))
-
-    def set_all(self, hints: Iterable[tuple[int, int | None, bytes | None]]) -> None:
-        """Set each (key, what was tried, sketch). None leaves one as it is."""
+    def set_all(self, hints: Iterable[tuple[int, int, bytes | None]]) -> None:
+        """Set each (key, what was tried, sketch). A sketch of None stays as it is."""
         ordered = sorted(hints, key=lambda hint: hint[0])
 
         def change() -> None:
             for hint in ordered:
                 self._layout.set_hints(*hint)
+            self._facts.add(sketched=sum(bool(sketch) for _, _, sketch in ordered))
 
         self._write(change)
 
@@ -111,8 +108,3 @@ class Hints:
     def rows(self) -> Iterator[BlockRow]:
         """Yield the live blocks that are not lost. It reads the whole table."""
         return (row for row in self._layout.all_blocks() if row.is_live and row.pack)
-
-    def sample(self, start: int, most: int) -> list[BlockRef]:
-        """Return blocks in use from a point among the keys. Keys are random, so this is a fair sample."""
-        live = (row.ref() for row in self._layout.blocks_from(start) if row.uses > 0 and row.pack)
-        return list(itertools.islice(live, most))

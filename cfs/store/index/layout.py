@@ -82,12 +82,6 @@ class Layout:
     def all_blocks(self) -> Iterator[BlockRow]:
         return iter(self._blocks)
 
-    def blocks_from(self, key: int) -> Iterator[BlockRow]:
-        """Yield every block in the order of keys, starting at `key` and going round."""
-        start = schema.block_position(key)
-        yield from self._blocks.between(start, schema.block_position(1 << 63))
-        yield from self._blocks.between(0, start)
-
     def crowded(self) -> list[int]:
         return [key for (key,) in self._crowded.all()]
 
@@ -140,10 +134,9 @@ class Layout:
                 self._replace(row, row._replace(dependants=row.dependants + change), ledger)
         self._post(ledger)
 
-    def set_hints(self, key: int, tried: int | None, sketch: bytes | None = None) -> None:
+    def set_hints(self, key: int, tried: int, sketch: bytes | None) -> None:
         if row := self._blocks.get(key):
-            tried, sketch = row.tried if tried is None else tried, row.sketch if sketch is None else sketch
-            self._blocks.put(row._replace(tried=tried, sketch=sketch))
+            self._blocks.put(row._replace(tried=tried, sketch=row.sketch if sketch is None else sketch))
 
     def set_reviewed(self, keys: Iterable[int]) -> None:
         ledger = Ledger()
