@@ -117,9 +117,9 @@ class OpenFiles:
     def seek(self, ino: int, offset: int, hole: bool, wait: bool) -> int:
         """What we take for a hole may have dirty pages in a mapping, so the kernel must hand those over first."""
         if not self._may_be_mapped(ino):
-            return self._data.seek(ino, offset, hole)
+            return self._data.seek(ino, offset, hole, wait)
         size = self._volume.attributes.get(ino).size
-        while (start := self._data.seek(ino, offset, hole=True)) < size and (hole or start == offset):
+        while (start := self._data.seek(ino, offset, True, wait)) < size and (hole or start == offset):
             if not wait:
                 raise WouldBlock
             self._mappings.evict(ino, start, self._end_of_hole(ino, start, size) - start)

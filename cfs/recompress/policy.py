@@ -143,11 +143,7 @@ class Policy:
     def _search(self, target: codecs.Spec, block: FileBlock) -> Step | None:
         """Return the step for a block that has its codec already, but that bases were never sought for."""
         ref = block.ref
-        if (
-            ref.base
-            or block.tried & SEARCHED
-            or not (self._config.similar.enabled and target.takes_base)
-        ):
+        if ref.base or block.tried & SEARCHED or not (self._config.similar.enabled and target.takes_base):
             return None
         own = codecs.SPECS.get(codecs.name_of(ref.codec))
         is_denser = own and own.takes_base and rank(own.id) > rank(target.id)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import errno
 import itertools
 import stat
+import time
 
 from ..codecs import Bytes
-from ..errors import Damaged, refusal
+from ..errors import Damaged, WouldBlock, refusal
 from ..store.model import HOLE, INCOMPLETE, Inode
 from .allocations import Allocations
 from .reading import Blocks, Reading
@@ -16,6 +17,8 @@ from .usage import Usage
 
 MAX_FILE_SIZE = (1 << 63) - 1
 _BLOCKS_AT_ONCE = 4096  # shared or cleared while other requests wait
+_SEARCHED_AT_ONCE = 16384  # blocks looked through for a hole, likewise
+_BREATHER = 0.0002  # seconds in between, or whoever waits for the lock would not get it
 _COPIED_AT_ONCE = 1 << 20  # bytes, where blocks can't be shared
 _EXTENT_ROOM = 64  # bytes that a shared block's metadata is taken to need
 
@@ -154,26 +157,32 @@ class Data:
                     self._release(ino, offset, end)
                 self._changed(inode, 0 if keep_size else end)
 
-    def seek(self, ino: int, offset: int, hole: bool) -> int:
+    def seek(self, ino: int, offset: int, hole: bool, wait: bool = True) -> int:
         """Return where the next hole, or the next data, starts at or after `offset`. Holes are whole blocks."""
-        with self._lock:
-            inode = self._file(ino)
-            if not 0 <= offset < inode.size:
-                raise refusal(errno.ENXIO)
-            if inode.mode & INCOMPLETE:
-                return inode.size if hole else offset
-            number = offset // self._block_size
-            numbers = self._contents.numbers_from(ino, number)
-            if not hole:
-                found = next(numbers, None)
-                if found is None:
+        number = offset // self._block_size
+        while True:
+            with self._lock:
+                inode = self._file(ino)
+                if not 0 <= offset < inode.size:
                     raise refusal(errno.ENXIO)
-                return max(offset, found * self._block_size)
-            for found in numbers:
-                if found > number:
-                    break
-                number = found + 1
-            return min(inode.size, max(offset, number * self._block_size))
+                if inode.mode & INCOMPLETE:
+                    return inode.size if hole else offset
+                numbers = self._contents.numbers_from(ino, number)
+                if not hole:
+                    found = next(numbers, None)
+                    if found is None:
+                        raise refusal(errno.ENXIO)
+                    return max(offset, found * self._block_size)
+                limit = number + _SEARCHED_AT_ONCE
+                for found in numbers:
+                    if found > number or number == limit:
+                        break
+                    number = found + 1
+                if number < limit:
+                    return min(inode.size, max(offset, number * self._block_size))
+            if not wait:
+                raise WouldBlock
+            time.sleep(_BREATHER)
 
     def copy(
         self, source: int, source_offset: int, target: int, target_offset: int, length: int, wait: bool = True
@@ -202,6 +211,10 @@ class Data:
     def submit_file(self, ino: int) -> None:
         """Start a file's last writes on their way to a pack, under the lock."""
         self._contents.submit_file(ino)
+
+    def submit_blocks(self, ino: int) -> None:
+        """Likewise, but leave what would only be a patch: the next writer of a log adds to the same one."""
+        self._contents.submit_blocks(ino)
 
     def discard(self, ino: int) -> None:
         """Drop, under the lock, what is kept in memory for a file that is about to go."""

@@ -58,7 +58,7 @@ class Handles:
                     del counts[ino]
             self._drop_if_unused(ino)
             if writing:
-                self._data.submit_file(ino)
+                self._data.submit_blocks(ino)
 
     def unlinked(self, ino: int) -> None:
         """Take note, under the lock, that an inode has lost its last name."""

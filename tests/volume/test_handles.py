@@ -3,7 +3,7 @@ import stat
 
 from cfs.store.model import ROOT
 
-from ..support import ME, open_volume, put
+from ..support import ME, get, open_volume, put
 from .sides import refused
 
 
@@ -54,3 +54,15 @@ def test_removed_folder_lives_while_the_kernel_remembers_it_but_takes_no_names(v
     volume.handles.forget(ino)
     with refused(errno.ENOENT):
         volume.attributes.get(ino)
+
+
+def test_lines_appended_between_two_commits_make_one_patch_however_often_the_log_is_closed(volume):
+    ino = put(volume, "log", b"first\n")
+    volume.fsync()
+    for _ in range(20):
+        volume.handles.open(ino, writing=True)
+        volume.data.write(ino, volume.attributes.get(ino).size, b"line\n")
+        volume.handles.release(ino, writing=True)
+    volume.fsync()
+    assert len(volume.store.catalog.extent(ino, 0).patches) == 1
+    assert get(volume, "log") == b"first\n" + b"line\n" * 20

@@ -113,6 +113,13 @@ class Contents:
         for number in sorted(self._buffers.get(ino, ())):
             self._submit(self._catalog.inode(ino), number)
 
+    def submit_blocks(self, ino: int) -> None:
+        """As `submit_file`, for the buffers that begin where their blocks do."""
+        for number in sorted(
+            number for number, buffer in self._buffers.get(ino, {}).items() if not buffer.start
+        ):
+            self._submit(self._catalog.inode(ino), number)
+
     def submit_all(self) -> None:
         for ino in list(self._buffers):
             self.submit_file(ino)

@@ -11,8 +11,9 @@ from .catalog import Catalog
 from .draft import Draft, DraftExtent, key_of, parts_of
 
 _CACHED = 50_000
-_SAMPLE = 512  # blocks looked at to tell a large file's size
-_COUNTED = 1 << 17  # blocks; what lies beyond is taken to be like these
+_EXACT = 512  # blocks that are all looked up; each look-up may read from the index, while other requests wait
+_SAMPLE = 96  # blocks looked up to tell a larger file's size
+_COUNTED = 8192  # blocks; what lies beyond is probed at so many places again
 _FOLLOWED = 256  # changed blocks of a commit, beyond which adding a file up again is quicker
 
 
@@ -61,10 +62,13 @@ class StoredBytes:
         rows = list(itertools.islice(self._catalog.extents_from(inode.ino, 0, journalled=True), _COUNTED))
         if not rows:
             return 0
-        sample = [extent for _, extent in rows[:: -(-len(rows) // _SAMPLE)]]
+        sample = [extent for _, extent in rows[:: 1 if len(rows) <= _EXACT else len(rows) // _SAMPLE]]
         stored = self._length(sample) * len(rows) // len(sample)
-        if len(rows) == _COUNTED:
-            stored = stored * max(1, inode.size) // ((rows[-1][0] + 1) * self._block_size)
+        rest = range(rows[-1][0] + 1, -(-inode.size // self._block_size))
+        if len(rows) == _COUNTED and rest:
+            probes = rest[:: -(-len(rest) // _SAMPLE)]
+            found = [self._catalog.extent(inode.ino, number, journalled=True) for number in probes]
+            stored += self._length(found) * len(rest) // len(probes)
         return max(1, stored)
 
     def _length(self, extents: Iterable[DraftExtent]) -> int:
