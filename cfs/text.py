@@ -22,3 +22,8 @@ def describe(error: BaseException) -> str:
         named = isinstance(error.filename, str | bytes | os.PathLike)
         return f"{printable(error.filename)}: {error.strerror}" if named else error.strerror
     return str(error) or type(error).__name__
+
+
+def count(number: int, noun: str) -> str:
+    """Return "1 file" or "2,000 files"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -23,6 +23,7 @@ COMMANDS = {
     "init": "make an empty store",
     "import": "copy a folder into a store, with no mount",
     "export": "copy a store's files out, even past damage",
+    "convert": "turn a folder into a mounted volume where it stands, or back",
     "backup": "make or update a copy of a store, mounted or not",
     "estimate": "say what a folder would take in a store",
     "du": "show what files and folders take",

@@ -1,11 +1,11 @@
-"""The report that `import` and `export` share."""
+"""The report that `import`, `export` and `convert` share."""
 
 from __future__ import annotations
 
 import sys
 from typing import TYPE_CHECKING
 
-from ..text import printable
+from ..text import count, printable
 from . import common
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ _INTERRUPTED = 130
 _RANGES_SHOWN = 8
 
 
-def close(report: Report, verb: str, as_json: bool, **more: int) -> int:
+def close(report: Report, verb: str, as_json: bool, **more: object) -> int:
     """Print a report, with `more` keys if it is JSON, and return the exit status."""
     if as_json:
         common.print_json(vars(report) | more | {"problems": list(map(_as_json, report.problems))})
@@ -23,10 +23,10 @@ def close(report: Report, verb: str, as_json: bool, **more: int) -> int:
         for problem in report.problems:
             print(f"cfs: {_as_text(problem)}", file=sys.stderr)
         notes = [
-            f"{verb} {report.files:,} files and {report.directories:,} folders"
+            f"{verb} {count(report.files, 'file')} and {count(report.directories, 'folder')}"
             f" ({common.size(report.logical_bytes)})",
-            report.unchanged and f"{report.unchanged:,} were there already",
-            report.replaced and f"{report.replaced:,} replaced others",
+            report.unchanged and f"there already: {report.unchanged:,}",
+            report.replaced and f"replaced: {report.replaced:,}",
             report.problems and f"problems: {len(report.problems):,}",
             report.interrupted and "interrupted: run it again to go on from here",
         ]
@@ -48,5 +48,5 @@ def _as_text(problem: Problem) -> str:
     if problem.lost:
         line += "; lost bytes " + ", ".join(f"{a}-{b - 1}" for a, b in problem.lost[:_RANGES_SHOWN])
     if len(problem.lost) > _RANGES_SHOWN:
-        line += f" and {len(problem.lost) - _RANGES_SHOWN:,} more ranges (--json lists all)"
+        line += f" and {count(len(problem.lost) - _RANGES_SHOWN, 'more range')} (--json lists all)"
     return line + (f"; the rest is in {printable(problem.saved_as)}" if problem.saved_as else "")

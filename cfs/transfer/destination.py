@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import errno
 import os
 import stat
 
+from ..errors import refusal
 from ..store.model import Inode
 from ..text import printable
 from ..volume import acl
 
+_ZERO_PAGE = bytes(4096)
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 _NOT_OURS = (errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS)  # EINVAL: not in our user namespace
 
@@ -37,9 +40,24 @@ def create(folder: int, name: bytes) -> int:
 
 
 def write(file: int, offset: int, data: bytes) -> None:
-    rest = memoryview(data)
-    while rest:
-        rest = rest[os.pwrite(file, rest, offset + len(data) - len(rest)) :]
+    """Write into a new file that has its size already. Pages of zeros stay holes, as they may have been."""
+    start = 0
+    for page in range(0, len(data), len(_ZERO_PAGE)):
+        if data.startswith(_ZERO_PAGE, page):
+            _write_all(file, offset + start, memoryview(data)[start:page])
+            start = page + len(_ZERO_PAGE)
+    _write_all(file, offset + start, memoryview(data)[start:])
+
+
+def _write_all(file: int, offset: int, data: memoryview) -> None:
+    while data:
+        written = os.pwrite(file, data, offset)
+        offset, data = offset + written, data[written:]
+
+
+def sync_filesystem(descriptor: int) -> None:
+    if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+        raise refusal(ctypes.get_errno())
 
 
 def make_special(folder: int, name: bytes, inode: Inode) -> None:

@@ -19,6 +19,14 @@ class Batch(NamedTuple):
     """Whether it is worth handing to another thread."""
 
 
+def read_block(store: Store, inode: Inode, block: FileBlock, size: int) -> bytes:
+    """Return at most `size` bytes of a file's block, from the packs. What is missing at the end is zeros."""
+    if not block.patches:
+        return store.read_block(block.ref.key, block.ref)[:size]
+    require_known(inode, block.ref.key)
+    return store.read_patched(Patched(block.ref, block.patches).map(lambda ref: ref.key), size)
+
+
 class Extraction:
     """Holes are never written, so they cost no time and stay holes."""
 
@@ -54,7 +62,9 @@ class Extraction:
             offset = block.number * self._store.block_size
             end = min(offset + self._store.block_size, self._inode.size)
             try:
-                destination.write(self._file, offset, self._read(block, end - offset))
+                destination.write(
+                    self._file, offset, read_block(self._store, self._inode, block, end - offset)
+                )
             except Damaged:
                 self._lost.append((offset, end))
             except OSError as error:
@@ -66,12 +76,6 @@ class Extraction:
         for start, end in sorted(self._lost):
             ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == start else start, end))
         return ranges
-
-    def _read(self, block: FileBlock, size: int) -> bytes:
-        if not block.patches:
-            return self._store.read_block(block.ref.key, block.ref)[:size]
-        require_known(self._inode, block.ref.key)
-        return self._store.read_patched(Patched(block.ref, block.patches).map(lambda ref: ref.key), size)
 
     def _pass_hole(self, start: int, end: int) -> None:
         if start < end and self._inode.mode & INCOMPLETE:

@@ -10,16 +10,15 @@ import contextlib
 import errno
 import os
 import stat
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 from ..store.model import ROOT, Inode
 from ..text import printable
-from ..volume import NAME_MAX, Owner, Volume, acl
-from ..volume.state import METADATA_ROOM
+from ..volume import NAME_MAX, Owner, Volume
 from . import source
 from .descent import closing, identity
+from .intake import Intake, clamp
 from .names import marked
 from .report import Report
 from .source import Entry, Unreadable
@@ -27,8 +26,6 @@ from .source import Entry, Unreadable
 UNFINISHED = b".cfs-importing."
 """Comes before the name of a large file while it is being copied, so that rules by extension still match."""
 _LARGE = 8 << 20  # a smaller file has no name until it is whole, and is begun anew after a stop
-_LATEST = (1 << 63) - 1
-_REFUSED_XATTR = (errno.EOPNOTSUPP, errno.EINVAL, errno.ERANGE, errno.E2BIG)
 
 
 class Importer:
@@ -42,13 +39,12 @@ class Importer:
     ) -> None:
         """`progress` is told of bytes gone through, and `wrote` of a named inode's new ones. Both may raise."""
         self._volume = volume
-        self._catalog = volume.store.catalog
+        self._intake = Intake(volume)
         self._lock = volume.store.lock
         self._report = report
         self._overwrite = overwrite
         self._progress = progress
         self._wrote = wrote
-        self._began = time.time_ns()  # every inode's ctime: one value stores shorter than many
         self._linked: dict[tuple[int, int], tuple[int, int]] = {}
         """By source inode that has more names to come: its copy, and how many they are."""
 
@@ -58,7 +54,7 @@ class Importer:
         for entry in walk:
             self._progress(0)
             if entry.leaving:
-                self._set_attributes(folders.pop(), entry.status)
+                self._intake.set_attributes(folders.pop(), entry.status)
             elif not stat.S_ISDIR(entry.status.st_mode):
                 try:
                     self._copy_file(folders[-1], entry)
@@ -88,7 +84,7 @@ class Importer:
         return names.make(parent, name, stat.S_IFDIR | 0o700, Owner(os.geteuid(), os.getegid())).ino
 
     def _furnish_folder(self, ino: int, entry: Entry) -> None:
-        self._set_attributes(ino, entry.status)
+        self._intake.set_attributes(ino, entry.status)
         try:
             self._set_xattrs(ino, entry, source.xattrs(entry.folder))
         except Unreadable as error:
@@ -128,7 +124,7 @@ class Importer:
 
     def _is_current(self, inode: Inode, status: os.stat_result) -> bool:
         """Say whether an inode was made from a file as it is now. Any change to that moves its ctime."""
-        return inode.mtime == _clamp(status.st_mtime_ns) and inode.ctime >= status.st_ctime_ns
+        return inode.mtime == clamp(status.st_mtime_ns) and inode.ctime >= status.st_ctime_ns
 
     def _is_copy(self, old: Inode, entry: Entry) -> bool:
         status = entry.status
@@ -156,9 +152,9 @@ class Importer:
 
     def _copy_special(self, parent: int, entry: Entry, old: Inode | None) -> int:
         target, xattrs = source.special(entry)
-        ino = self._new_inode(parent, entry.status, target)
+        ino = self._intake.new_inode(parent, entry.status, target)
         self._set_xattrs(ino, entry, xattrs)
-        self._set_attributes(ino, entry.status)
+        self._intake.set_attributes(ino, entry.status)
         self._give_name(ino, parent, entry.place.name, old)
         return ino
 
@@ -173,19 +169,28 @@ class Importer:
             entry = entry._replace(status=status)
             xattrs = source.xattrs(file)
             ino, start, interim = self._begin_file(parent, entry)
+
+            def wrote(written: int, passed: int) -> None:
+                if interim:
+                    self._wrote(ino, written)
+                self._progress(passed)
+
             try:
                 self._set_xattrs(ino, entry, xattrs)
-                self._copy_data(file, status, ino, start, named=bool(interim))
+                self._intake.fill(ino, file, status, wrote, start)
                 with source.reading():
                     after = os.fstat(file)
             except Unreadable:
-                self._discard(ino, parent, interim)
+                if interim:
+                    self._intake.unlink(parent, interim)
+                else:
+                    self._intake.discard(ino)
                 raise
         if (after.st_size, after.st_mtime_ns) != (status.st_size, status.st_mtime_ns):
             self._report.fail(entry.place, "it changed while it was being read; import it again")
-        self._volume.state.begin_growth(METADATA_ROOM, wait=True)
+        self._intake.make_room_for_names()
         with self._lock:
-            self._set_attributes(ino, status)
+            self._intake.set_attributes(ino, status)
             self._link(ino, parent, entry.place.name, old)
             if interim:
                 self._volume.names.unlink(parent, interim)
@@ -200,7 +205,7 @@ class Importer:
             return begun.ino, begun.size - begun.size % self._volume.store.block_size, interim
         if begun:
             self._volume.names.unlink(parent, interim)
-        ino = self._new_inode(parent, status)
+        ino = self._intake.new_inode(parent, status)
         if is_large:
             self._give_name(ino, parent, interim, None)
         return ino, 0, interim if is_large else b""
@@ -217,82 +222,20 @@ class Importer:
         interim = marked(entry.place.name, is_taken, prefix=UNFINISHED)
         return interim, self._find(parent, interim)
 
-    def _copy_data(self, file: int, status: os.stat_result, ino: int, start: int, named: bool) -> None:
-        data, done = self._volume.data, 0
-        for offset, chunk in source.chunks(file, status, self._volume.store.block_size, start):
-            data.write(ino, offset, chunk, touch=False)
-            if named:
-                self._wrote(ino, len(chunk))
-            self._progress(offset + len(chunk) - done)
-            done = offset + len(chunk)
-        if done < status.st_size:
-            data.resize(ino, status.st_size)
-            self._progress(status.st_size - done)
-        with self._lock:
-            data.submit_file(ino)
-
-    def _discard(self, ino: int, parent: int, interim: bytes) -> None:
-        with self._lock:
-            if interim:
-                self._volume.names.unlink(parent, interim)
-            else:
-                self._volume.handles.unlinked(ino)
-
-    def _new_inode(self, parent: int, status: os.stat_result, target: bytes = b"") -> int:
-        """Make an inode with no name. If it never gets one, it goes when the store is next opened."""
-        self._volume.state.begin_growth(METADATA_ROOM + len(target), wait=True)
-        mode, mtime = stat.S_IFMT(status.st_mode) | 0o600, _clamp(status.st_mtime_ns)
-        with self._lock:
-            ino = self._catalog.new_ino()
-            owner, times = (status.st_uid, status.st_gid), (mtime, mtime, self._began)
-            self._catalog.put(
-                Inode(
-                    ino, mode, *owner, 0, len(target), *times, parent, status.st_rdev, 0, target, self._began
-                )
-            )
-        return ino
-
     def _give_name(self, ino: int, parent: int, name: bytes, old: Inode | None) -> None:
-        self._volume.state.begin_growth(METADATA_ROOM, wait=True)
+        self._intake.make_room_for_names()
         with self._lock:
             self._link(ino, parent, name, old)
 
     def _link(self, ino: int, parent: int, name: bytes, old: Inode | None) -> None:
         """Put an inode in the place of `old`, under the lock."""
         if old:
-            (self._volume.names.rmdir if stat.S_ISDIR(old.mode) else self._volume.names.unlink)(parent, name)
-        inode = self._catalog.inode(ino)
-        self._catalog.put(inode._replace(nlink=inode.nlink + 1))
-        self._catalog.set_child(parent, name, ino)
-
-    def _set_attributes(self, ino: int, status: os.stat_result) -> None:
-        self._volume.attributes.set(
-            ino,
-            mode=status.st_mode,
-            uid=status.st_uid,
-            gid=status.st_gid,
-            atime=status.st_atime_ns,
-            mtime=status.st_mtime_ns,
-            ctime=self._began,
-        )
+            self._intake.unlink(parent, name)
+        self._intake.link(ino, parent, name)
 
     def _set_xattrs(self, ino: int, entry: Entry, xattrs: dict[bytes, bytes]) -> None:
-        if stat.S_ISDIR(
-            entry.status.st_mode
-        ):  # it may have inherited ACLs, or have those of an earlier import
-            for name in set(acl.NAMES) - xattrs.keys():
-                self._volume.attributes.remove_xattr(ino, name)
-        for name, value in xattrs.items():
-            try:
-                self._volume.attributes.set_xattr(ino, name, value)
-            except OSError as error:
-                if error.errno not in _REFUSED_XATTR:
-                    raise
-                self._report.fail(entry.place, f"copied without {printable(name)}, which a volume can't hold")
-
-
-def _clamp(nanoseconds: int) -> int:
-    return max(-_LATEST, min(nanoseconds, _LATEST))
+        for name in self._intake.set_xattrs(ino, entry.status, xattrs):
+            self._report.fail(entry.place, f"copied without {printable(name)}, which a volume can't hold")
 
 
 def _exists(folder: int, name: bytes) -> bool:

@@ -123,8 +123,10 @@ class Walk:
         top: Path,
         fail: Callable[[Place, str], None] = lambda place, cause: None,
         left_out: Collection[tuple[int, int]] = (),
+        is_excluded: Callable[[Place], bool] = lambda place: False,
     ) -> None:
-        """`left_out` holds the identities of folders to pass over in silence."""
+        """`left_out` holds the identities of folders to pass over. What `is_excluded` is not even looked at."""
+        self._is_excluded = is_excluded
         self._top = top
         self._fail = fail
         self._left_out = left_out
@@ -149,6 +151,8 @@ class Walk:
 
     def _look_at(self, place: Place) -> Entry | None:
         here = self._descent.here
+        if self._is_excluded(place):
+            return None
         try:
             status = os.lstat(place.name, dir_fd=here)
             if not stat.S_ISDIR(status.st_mode):

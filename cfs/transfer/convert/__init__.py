@@ -1,0 +1,1 @@
+"""`cfs convert`: moving a folder's files into a store or back, with no room for a second copy of them all."""
