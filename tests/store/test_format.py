@@ -1,6 +1,7 @@
 """What format 2 adds: packs of two roles, their tables, the manifest, feature flags, and the upgrade."""
 
 import dataclasses
+import random
 import shutil
 import struct
 
@@ -10,7 +11,7 @@ from cfs.check.repair import repair
 from cfs.check.verify import check
 from cfs.errors import CfsError
 from cfs.store.backend.folder import Folder
-from cfs.store.format import manifest
+from cfs.store.format import manifest, tables
 from cfs.store.format.records import PACK_HEADER_SIZE, Framing, Record
 from cfs.store.model import PURGE, ROOT, BlockRef, Kind, Role
 from cfs.store.store import Mode, Store, create
@@ -156,3 +157,15 @@ def test_later_record_of_a_block_never_lies_in_an_earlier_pack(store):
     moved = block_ref(store, "beside the journal", 0)
     (store / "index.db").unlink()
     assert block.ref.pack < moved.pack == block_ref(store, "beside the journal", 0).pack
+
+
+def test_packed_table_gives_and_takes_single_rows():
+    rng, rows = random.Random(0), {}
+    packed = tables.pack("nns", [])
+    for _ in range(60):
+        keys = [rng.choice([*rows, rng.getrandbits(64) - 2**63, -(2**63), 0]) for _ in range(3)]
+        new = {key: (key, rng.randrange(300), rng.randbytes(rng.randrange(4))) for key in keys}
+        assert [tables.find("nns", packed, key, tuple) for key in keys] == [rows.get(key) for key in keys]
+        packed, rows = tables.merge("nns", packed, list(new.values())), rows | new
+        assert packed == tables.pack("nns", sorted(rows.values()))
+        assert tables.count(packed) == len(rows)

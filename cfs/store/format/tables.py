@@ -13,6 +13,13 @@ MOST_ROWS = 1 << 16
 """Of one table, so that a few forged bytes can't ask for much memory."""
 
 pack = _rows.pack
+count = _rows.count
+
+# For a table that is known to be sound, and is in the order of its first column, a number.
+find = _rows.find
+"""Returns the row with a key, or None, and makes no objects of the others."""
+merge = _rows.merge
+"""Returns the table with some rows added or replaced."""
 
 
 def unpack(kinds: str, data: Bytes, start: int = 0, row: type = tuple) -> tuple[list[Any], int]:

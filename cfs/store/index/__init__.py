@@ -24,6 +24,7 @@ from .live_tree import LiveTree, Totals, keys_in_old
 from .table import Tables
 
 NAME = "index.db"
+_CARRIED_OVER = ("scrubbed_at", "scrub_problems", "scrub_reached", "scrub_found", "backed_up_at")
 _SMALL_INDEX = 64 << 20  # a larger one takes too long to vacuum for a small gain
 
 
@@ -36,7 +37,7 @@ class Index:
         It is called when damage is found. The number is 0 if even that could not be read.
         """
         self._last_seq = 0
-        self.tables = Tables(source, access, rebuild and (lambda: rebuild(self._last_seq)))
+        self.tables = Tables(source, access, rebuild and (lambda: self._carry_over(rebuild(self._last_seq))))
         self._facts = FactSheet(self.tables)
         self.layout = Layout(self.tables, self._facts)
         self.history = History(self.tables)
@@ -115,7 +116,7 @@ class Index:
 
     def copy(self) -> Index:
         """Return a private copy that no commit changes, for a long look. The caller closes it."""
-        return Index(self.tables.read(Connection.copy), Access.FROZEN)
+        return Index(self.tables.copy(), Access.FROZEN)
 
     def sizes(self) -> tuple[int, int]:
         """Return the size of the index's file, and how much of that is free pages."""
@@ -137,6 +138,17 @@ class Index:
             is_whole = self.tables.close()
         if for_good and is_whole:
             file.stamp(self.tables.path)
+
+    def _carry_over(self, rebuilt: Path) -> Path:
+        """Give a new index the facts that the packs don't hold. A dictionary's number may still be in caches."""
+        if self.tables.access is Access.WRITE:
+            old = self._facts.last_seen
+            with contextlib.closing(Index(rebuilt, Access.WRITE)) as new:
+                new.set_facts(
+                    highest_dictionary=max(old.highest_dictionary, new.facts.highest_dictionary),
+                    **{name: getattr(old, name) for name in _CARRIED_OVER},
+                )
+        return rebuilt
 
     def _vacuum_if_loose(self) -> None:
         size, free = self.sizes()

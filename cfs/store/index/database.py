@@ -10,7 +10,7 @@ import mmap
 import os
 import sqlite3
 import urllib.parse
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,16 @@ from ...errors import refusal
 from ...text import printable
 from ..backend.ownership import give_to_owner
 
-LAYOUT = 0x63667304
+LAYOUT = 0x63667305
 """Kept as SQLite's application id. An index with another is rebuilt, so any change to it needs only a new one."""
 
+CHECKSUM_SIZE = 8
+"""Each value starts with its checksum. One more entry holds the exclusive or of them all, which shows a mixture of
+old and new pages: SQLite leaves one if its log is damaged after being copied back."""
+
 _SCHEMA = "CREATE TABLE groups (low BLOB NOT NULL UNIQUE, data BLOB NOT NULL)"
+_PUT = "INSERT INTO groups VALUES (?, ?) ON CONFLICT (low) DO UPDATE SET data = excluded.data"
+_SUM_KEY = b""  # before every other
 _PAGE_SIZE = 4096
 _PAGE_HEADER, _ROW_OVERHEAD = 8, 12  # bytes, at most
 _CACHE_KIB = 8 << 10
@@ -79,6 +85,7 @@ class Connection:
     def __init__(self, connection: sqlite3.Connection, access: Access) -> None:
         self._connection = connection
         self._access = access
+        self._sum_change = 0
 
     @classmethod
     def open(cls, path: Path, access: Access) -> Connection:
@@ -89,6 +96,8 @@ class Connection:
             connection = on_failure.enter_context(contextlib.closing(_connect(address)))
             if access is Access.WRITE:
                 _choose_journal(connection, has_log)
+                # Or a damaged pointer could lead to a freed page, whose old rows pass their checksums.
+                connection.execute("PRAGMA secure_delete = ON")
             connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
             if connection.execute("PRAGMA application_id").fetchall() != [(LAYOUT,)]:
                 raise IndexDamaged("it is not an index of this release")
@@ -105,21 +114,25 @@ class Connection:
                 raise
         return rows[0] if rows else (None, None)
 
-    def change(self, removed: Iterable[bytes], entries: Iterable[tuple[bytes, bytes]]) -> None:
+    def change(self, removed: Collection[bytes], entries: Mapping[bytes, bytes]) -> None:
         with _translated(writing=True):
             if not self._connection.in_transaction:
                 self._connection.execute("BEGIN IMMEDIATE")
+            for key in {*removed, *entries}:
+                self._sum_change ^= self._checksum_at(key) ^ _checksum_in(entries.get(key, b""))
             self._connection.executemany("DELETE FROM groups WHERE low = ?", [(key,) for key in removed])
-            self._connection.executemany(
-                "INSERT INTO groups VALUES (?, ?) ON CONFLICT (low) DO UPDATE SET data = excluded.data",
-                entries,
-            )
+            self._connection.executemany(_PUT, entries.items())
 
     def commit(self) -> None:
         with _translated(writing=True):
+            if self._sum_change:
+                total = self._checksum_at(_SUM_KEY) ^ self._sum_change
+                self._connection.execute(_PUT, (_SUM_KEY, total.to_bytes(CHECKSUM_SIZE, "big")))
             self._connection.commit()
+            self._sum_change = 0
 
     def rollback(self) -> None:
+        self._sum_change = 0
         with contextlib.suppress(sqlite3.Error):
             self._connection.rollback()
 
@@ -131,17 +144,27 @@ class Connection:
         """Return the index's size, and how much of that is free pages."""
         return _PAGE_SIZE * self._pragma("page_count"), _PAGE_SIZE * self._pragma("freelist_count")
 
-    def check_pages(self) -> None:
+    def verify(self, check_entry: Callable[[Any, Any], None]) -> None:
+        """Read all of the file, or raise IndexDamaged."""
+        total = 0
         with _translated():
             (verdict,), *_ = self._connection.execute("PRAGMA integrity_check(1)").fetchall()
-        if verdict != "ok":
-            raise IndexDamaged(" ".join(printable(str(verdict)).split()))
+            if verdict != "ok":
+                raise IndexDamaged(" ".join(printable(str(verdict)).split()))
+            with contextlib.closing(self._connection.execute("SELECT low, data FROM groups")) as entries:
+                for key, value in entries:
+                    if key != _SUM_KEY:
+                        check_entry(key, value)
+                    total ^= _checksum_in(value)
+        if total:
+            raise IndexDamaged("its groups of rows are of different ages")
 
     def copy(self) -> Connection:
         """Return a private copy. Reading that for long doesn't make the log of the original grow."""
         copy = _connect(":memory:" if self.sizes()[0] <= _COPIED_IN_MEMORY else "")
-        with _translated(writing=True):
-            self._connection.backup(copy)
+        with _translated(writing=True), contextlib.ExitStack() as on_failure:
+            self._connection.backup(on_failure.enter_context(contextlib.closing(copy)))
+            on_failure.pop_all()
         return Connection(copy, Access.FROZEN)
 
     def trim_log(self) -> None:
@@ -180,9 +203,19 @@ class Connection:
         finally:
             self._connection.close()
 
+    def _checksum_at(self, key: bytes) -> int:
+        rows = self._connection.execute("SELECT data FROM groups WHERE low = ?", (key,)).fetchall()
+        return _checksum_in(rows[0][0]) if rows else 0
+
     def _pragma(self, name: str) -> int:
         with _translated(writing=True):
             return int(self._connection.execute(f"PRAGMA {name}").fetchall()[0][0])
+
+
+def _checksum_in(value: object) -> int:
+    if not isinstance(value, bytes):
+        raise IndexDamaged("a group of rows is missing")
+    return int.from_bytes(value[:CHECKSUM_SIZE], "big")
 
 
 def _connect(address: str) -> sqlite3.Connection:

@@ -17,6 +17,11 @@ class FactSheet:
         self._table: Table[tuple[int, bytes]] = tables.add(schema.FACTS)
         self._parsed = (b"{}", Facts())
 
+    @property
+    def last_seen(self) -> Facts:
+        """What was last read or written, with no look at the index."""
+        return self._parsed[1]
+
     def get(self) -> Facts:
         row, (text, facts) = self._table.get(0), self._parsed
         if (stored := row[1] if row else b"{}") != text:

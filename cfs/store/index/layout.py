@@ -155,6 +155,15 @@ class Layout:
         self._drop_notes_in(number)
         self._packs.remove(number)
 
+    def drop_packs(self, numbers: Collection[int]) -> None:
+        """Forget some packs, with one search for their blocks."""
+        keys: dict[int, list[int]] = {number: [] for number in numbers}
+        for row in self.all_blocks() if keys else ():
+            if row.pack in keys:
+                keys[row.pack].append(row.key)
+        for number, held in keys.items():
+            self.drop_pack(number, held)
+
     def mark_vanished(self, number: int) -> None:
         """Stop counting on a pack's notes, and have it read from its start should it be put back."""
         self._drop_notes_in(number)

@@ -109,7 +109,9 @@ OLD_XATTRS = Schema(23, OLD_KINDS[2], tuple, 3, _by_name, 16, 1024)
 OLD_EXTENTS = Schema(24, OLD_KINDS[3], tuple, 3, _by_number, 96)
 
 # What lies where.
-BLOCKS = Schema(7, "n" * (len(BlockRow._fields) - 1) + "s", BlockRow, 1, block_position, 48, 100_000)
+BLOCKS = Schema(
+    7, "n" * (len(BlockRow._fields) - 1) + "s", BlockRow, 1, block_position, 48, 100_000, is_scattered=True
+)
 NOTES = Schema(8, "n" * len(Note._fields), Note, 4, note_position, 128)
 PACKS = Schema(9, "n" * len(PackState._fields), PackState, 1, pair, 48, 200_000)
 TALLIES = Schema(10, "nnnnn", Tally, 2, _by_number, 64)

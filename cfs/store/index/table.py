@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
 import os
@@ -10,9 +11,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from ...errors import is_full
 from . import file
 from .database import Access, Connection, IndexDamaged
-from .groups import POSITION_BITS, Group, GroupCache, Schema, load, stored_key
+from .groups import POSITION_BITS, Group, GroupCache, Schema, check, load, stored_key
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +55,7 @@ class Tables:
     def initialize(self) -> None:
         """Give each table of a new index its first, empty group."""
         schemas = [table.schema for table in self._tables]
-        self.writer.change([], [Group(one, one.start, one.end, {}, True).encode() for one in schemas])
+        self.writer.change([], dict(Group(one, one.start, one.end, {}, True).encode() for one in schemas))
         self.writer.commit()
 
     def write(self, change: Callable[[], T]) -> T:
@@ -80,10 +82,21 @@ class Tables:
 
     def verify(self) -> None:
         """Read all of the index from its file, and rebuild it or raise if any of it is damaged."""
-        self.read(Connection.check_pages)
-        for table in self._tables:
-            for _ in table.batches():
-                pass
+        self.read(lambda connection: connection.verify(check))
+
+    def copy(self) -> Connection:
+        """Return a private copy that is sound. If the index is not, rebuild it first or raise."""
+
+        def verified() -> Connection:
+            with self._read_lock:
+                copy = self._reader.copy()
+            with contextlib.ExitStack() as on_failure:
+                on_failure.callback(copy.close)
+                copy.verify(check)
+                on_failure.pop_all()
+            return copy
+
+        return self._recovering(verified)
 
     def rebuild(self, cause: str) -> None:
         """Start anew because of damage that another process has seen."""
@@ -154,7 +167,11 @@ class Tables:
         if not rebuild:
             raise error
         log.warning("%s; rebuilding it from the packs", error.strerror)
-        sound = rebuild()
+        try:
+            sound = rebuild()
+        except OSError as failure:
+            self._rebuild = rebuild if is_full(failure) else None
+            raise
         self.close()
         if self.access is Access.WRITE:
             file.remove_companions(self.path)
@@ -186,7 +203,8 @@ class Table(Generic[Row]):
         self._written: list[tuple[int, int]] = []
 
     def get(self, key: Any) -> Row | None:
-        return self._group(self._start + self._position(key)).rows.get(key)
+        row: Row | None = self._group(self._start + self._position(key)).get(key)
+        return row
 
     def between(self, low: int, high: int, latest: bool = False) -> Iterator[Row]:
         """Yield the rows from one of the table's positions up to another, in order.
@@ -227,41 +245,35 @@ class Table(Generic[Row]):
         width = self.schema.key_columns
         key = row[0] if width == 1 else row[:width]
         group = self._open_group(self._start + self._position(key))
-        old: Row | None = group.rows.get(key)
-        if row != old:
-            group.rows[key] = row
-            group.touch()
-            self._open.weight += old is None
-            if len(group.rows) >= 4 * self.schema.group_rows:
+        old: Row | None = group.put(key, row)
+        if old is None:
+            self._open.weight += 1
+            if group.count >= 4 * self.schema.group_rows:
                 self._open.put(group.low, group.high, group.split())
         return old
 
     def remove(self, key: Any) -> Row | None:
-        group = self._open_group(self._start + self._position(key))
-        old: Row | None = group.rows.pop(key, None)
-        if old:
-            group.touch()
+        old: Row | None = self._open_group(self._start + self._position(key)).remove(key)
         return old
 
     def write_out(self) -> None:
         """Hand the transaction's groups to SQLite, joining those that are too small and splitting the large."""
         schema, entries, reached = self.schema, [], 0
-        for group in self._open:
-            if not group.is_changed or group.low < reached:
+        for first in self._open:
+            if not first.is_changed or first.low < reached:
                 continue
-            while len(group.rows) < schema.group_rows // 4 and group.high < schema.end:
+            group = first
+            while group.count < schema.group_rows // 4 and group.high < schema.end:
                 following = self._open.find(group.high) or load(self._tables.writer, schema, group.high)
                 self._removed.append(stored_key(following.low))
-                group.rows |= following.rows
-                group.high = following.high
-                group.touch()
+                group = group.joined(following)
             reached = group.high
             entries += [
-                one.encode() for one in (group.split() if len(group.rows) > schema.group_rows else [group])
+                one.encode() for one in (group.split() if group.count > schema.group_rows else [group])
             ]
             self._written.append((group.low, group.high))
         if entries:
-            self._tables.writer.change(self._removed, entries)
+            self._tables.writer.change(self._removed, dict(entries))
         self._open, self._removed = GroupCache(), []
 
     def end_transaction(self) -> None:
@@ -296,4 +308,5 @@ class Table(Generic[Row]):
         if not group:
             group = load(self._tables.writer, self.schema, position)
             self._open.add(group)
+            self._open.weight += 1 + group.count - group.weight  # it may yet be unpacked
         return group

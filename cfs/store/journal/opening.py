@@ -104,6 +104,8 @@ class Opening:
         if found is Condition.CLOSED:
             file.unstamp(place)
         with contextlib.closing(Index(place, Access.WRITE)) as index:
+            if found is Condition.UNCLOSED:
+                index.tables.verify()
             return place, catch_up(index, self._packs_for(index), self._manifest, writable=not self._scratch)
 
     def _packs_for(self, index: Index) -> Packs:

@@ -46,7 +46,6 @@ class Inspection:
         self._live = opened.index
         self._packs = opened.packs
         self._blocks = blocks
-        self._live.tables.verify()
         self._index = self._live.copy()
 
     def close(self) -> None:
