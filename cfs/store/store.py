@@ -71,7 +71,7 @@ from .upkeep.inspection import Inspection
 from .upkeep.manifest import ManifestKeeper
 from .upkeep.mending import Mending
 from .upkeep.metadata import Metadata
-from .upkeep.moment import Source, digests
+from .upkeep.moment import Source
 from .upkeep.scheduler import COMMIT_AT_WEIGHT, Scheduler
 from .upkeep.snapshots import SnapshotKeeper
 from .upkeep.space import Space, drop_reserve_file, has_no_room
@@ -471,7 +471,7 @@ class Store:
 
     def moment(self) -> Moment:
         """Return all of a store that is open in Mode.READ."""
-        return Moment(self._index.seq, digests(self._index, []))
+        return Moment(self._index.seq, {pack.number: pack.digest for pack in self._index.layout.packs()})
 
     def hold_moment(self, pid: int) -> Moment:
         """Commit and seal, and keep the packs so far for a process that copies them, unless room is short."""

@@ -66,13 +66,13 @@ def catch_up(
         losses = Replay(index, packs, manifest.seq if manifest else 0, until).run()
         for loss in losses:
             log.error("%s", loss)
-        for pack in index.layout.packs():
-            if pack.number not in vanished:
-                continue
-            if pack.number in listed or pack.live:
-                log.error("%s is missing; put it back, or run cfs fsck", pack_name(pack.number))
-            else:  # compaction deleted it, and the crash came before the index heard of that
-                index.layout.drop_pack(pack.number)
+        missing = vanished & {
+            pack.number for pack in index.layout.packs() if pack.number in listed or pack.live
+        }
+        for number in sorted(missing):
+            log.error("%s is missing; put it back, or run cfs fsck", pack_name(number))
+        # Compaction deleted the others, and the index has not heard of that.
+        index.layout.drop_packs(vanished - missing)
         if scan.recovery.behind or index.seq != seq:
             index.set_facts(
                 highest_dictionary=max(index.facts.highest_dictionary, scan.highest_dictionary),

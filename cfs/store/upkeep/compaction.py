@@ -121,6 +121,12 @@ class Compactor:
         finally:
             self._blocks.retiring.difference_update(numbers)
 
+    def forget_deleted(self) -> None:
+        """Finish a compaction that a full disk stopped at its last step."""
+        layout = self._index.layout
+        if deleted := [pack.number for pack in layout.packs() if self._manifest.has_left(pack)]:
+            self._index.write(lambda: layout.drop_packs(deleted))
+
     def _choose(self, effort: Effort, pack_size: int) -> set[Occupancy]:
         current = (self._log.current(Role.DATA), self._log.current(Role.METADATA))
         packs = occupancy(self._index, self._committer.unclaimed_from())

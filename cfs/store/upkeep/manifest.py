@@ -12,6 +12,7 @@ from ..blocks.log import Log
 from ..format import manifest as manifests
 from ..format.manifest import ListedPack, Manifest, Mark
 from ..index import Index
+from ..model import PackState
 from .space import Space
 
 _MOST_MARKS = 256
@@ -55,12 +56,17 @@ class ManifestKeeper:
         if new != self.current:
             self._write(new)
 
+    def has_left(self, pack: PackState) -> bool:
+        """Say whether compaction deleted a pack, and a full disk then kept the index from forgetting it."""
+        is_listed = self.current and pack.number in self.current.packs
+        return not (is_listed or pack.live or self._disk.exists(pack.number))
+
     def _describe(self, leaving: Set[int]) -> Manifest:
         before = self.current.packs if self.current else {}
         packs = {}
         for pack in self._index.layout.packs():
             old = before.get(pack.number)
-            if pack.number not in leaving:
+            if pack.number not in leaving and not self.has_left(pack):
                 # The index forgets the seal of a pack that is missing.
                 has_lost_seal = old and old.digest and not pack.sealed
                 packs[pack.number] = (

@@ -9,16 +9,9 @@ from ..blocks.packs import Packs, Survey
 from ..format import record_table, seal
 from ..format.manifest import Mark
 from ..format.records import place_of
-from ..index import Index
 from ..model import BlockRef, Kind, Moment, Note
 
 _VOID = bytes(2)  # over a record's marker
-
-
-def digests(index: Index, numbers: list[int], below: int | None = None) -> dict[int, int]:
-    """Return `Moment.packs`. Some of the `numbers`, which are on the disk, may be new to the index."""
-    found = dict.fromkeys(numbers, 0) | {pack.number: pack.digest for pack in index.layout.packs()}
-    return {number: digest for number, digest in found.items() if below is None or number < below}
 
 
 class PackImage(NamedTuple):

@@ -22,7 +22,6 @@ from ..model import IDLE, PURGE, ROUTINE, THOROUGH, Effort, Moment, Role
 from .compaction import Compactor
 from .manifest import ManifestKeeper
 from .metadata import Metadata
-from .moment import digests
 from .space import Space
 from .spares import Spares
 
@@ -99,6 +98,7 @@ class Upkeep:
             self._log.seal_ended()
             self._committer.update_index()
             self._manifest.update()
+            self._compactor.forget_deleted()
             self._sweep(lambda: self._is_interrupted)
             self._spares.keep()
             self._metadata.drop_unused_dictionaries()
@@ -183,7 +183,10 @@ class Upkeep:
                     self._log.seal_ended()
                     self._committer.update_index()
                     self._manifest.update(mark=True)
-            return Moment(seq, digests(self._index, disk.numbers(), cut), not is_committed)
+            packs = [pack for pack in self._index.layout.packs() if not self._manifest.has_left(pack)]
+            # A full disk may have kept the index from hearing of some.
+            digests = dict.fromkeys(disk.numbers(), 0) | {pack.number: pack.digest for pack in packs}
+            return Moment(seq, {n: digest for n, digest in digests.items() if n < cut}, not is_committed)
 
     def release_moment(self, pid: int) -> None:
         self._holds.pop(pid, None)
