@@ -6,7 +6,11 @@ from tools.faulting import flips, parsers
 
 
 def test_flipped_bit_gives_no_wrong_byte_and_is_repaired(tmp_path):
-    assert flips.flip_bits(tmp_path, seed=0, trials=30)["flips"] == 30
+    assert flips.flip_bits(tmp_path, seed=0, trials=30).total() == 30
+
+
+def test_flipped_bit_in_an_open_index_gives_no_wrong_answer_and_never_reaches_the_packs(tmp_path):
+    assert flips.flip_in_open_index(tmp_path, seed=0, trials=16)["rebuilt"]
 
 
 @pytest.mark.parametrize(

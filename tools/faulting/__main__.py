@@ -17,7 +17,7 @@ from pathlib import Path
 
 from cfs.fuse import drivers
 
-from . import flips, kills, parsers, power, programs, require
+from . import backups, flips, kills, parity, parsers, power, programs, require, threads, upgrade
 
 Run = Callable[[Path, int, int], Counter[str]]
 """Takes an empty folder, a seed and how many faults to try."""
@@ -83,6 +83,11 @@ _SUITES: dict[str, tuple[Run, int, int]] = {
     "power": (power.during_work, 4000, 100),
     "repair": (power.during_repair, 400, 25),
     "flips": (flips.flip_bits, 1000, 100),
+    "open-flips": (flips.flip_in_open_index, 1000, 50),
+    "upgrade": (upgrade.during_upgrade, 200, 50),
+    "backup": (backups.during_backup, 1000, 50),
+    "parity": (parity.during_upkeep, 500, 50),
+    "threads": (threads.all_at_once, 20_000, 2000),
     "kills": (_kill, 200, 20),
     "programs": (_kill_under_programs, 40, 10),
 }
@@ -99,7 +104,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, help="how many faults or inputs to try")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     args = parser.parse_args()
-    logging.disable()
+    logging.getLogger().addHandler(logging.NullHandler())
     if os.access("/dev/shm", os.W_OK):
         tempfile.tempdir = "/dev/shm"  # real syncs would only cost time
     for name, (run, total, most) in _SUITES.items():

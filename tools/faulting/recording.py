@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cfs.codecs import Bytes
-from cfs.store.backend.folder import MANIFEST, Folder, pack_name
+from cfs.store.backend.folder import DRAFT, MANIFEST, Folder, pack_name
 from cfs.store.index import NAME, file
 
 Files = dict[str, bytes]
@@ -31,12 +31,14 @@ class Event(NamedTuple):
 class Recording:
     """`omit` is a kind of event and a function: such events are lost while that function is running."""
 
-    def __init__(self, store: Path, omit: tuple[str, str] | None = None) -> None:
+    def __init__(self, store: Path, omit: tuple[str, str] | None = None, with_index: bool = True) -> None:
+        """Other threads may write only if it is not `with_index`."""
         self._store = store
+        self._with_index = with_index
         self._omit = omit
         self._omitted: list[int] = []
         disk = Folder(store)
-        numbers = [n for n in (MANIFEST, *disk.numbers()) if disk.exists(n)]
+        numbers = [n for n in (MANIFEST, DRAFT, *disk.numbers()) if disk.exists(n)]
         self._first = {n: (store / "packs" / pack_name(n)).read_bytes() for n in numbers}
         self.events: list[Event] = []
         self.indexes: list[tuple[int, Files]] = []
@@ -57,7 +59,8 @@ class Recording:
         self.events.append(event)
 
     def note_index(self) -> None:
-        files = {part.name: part.read_bytes() for part in file.parts(self._store / NAME)}
+        parts = file.parts(self._store / NAME) if self._with_index else []
+        files = {part.name: part.read_bytes() for part in parts}
         if not self.indexes or files != self.indexes[-1][1]:
             self.indexes.append((len(self.events), files))
 

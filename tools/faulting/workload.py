@@ -80,13 +80,13 @@ class Workload:
     """`promise` is called whenever the volume has said that all so far is durable."""
 
     def __init__(
-        self, volume: Volume, rng: random.Random, promise: Callable[[], None] = lambda: None
+        self, volume: Volume, rng: random.Random, promise: Callable[[], None] = lambda: None, top: int = ROOT
     ) -> None:
         self.volume = volume
         self._rng = rng
         self._promise = promise
         self._folders = {
-            name: volume.names.make(ROOT, name, stat.S_IFDIR | 0o755, OWNER).ino for name in (b"a", b"b")
+            name: volume.names.make(top, name, stat.S_IFDIR | 0o755, OWNER).ino for name in (b"a", b"b")
         }
         self._files: dict[tuple[bytes, bytes], _File] = {}
         self._snapshots: dict[bytes, dict[tuple[bytes, bytes], _File]] = {}
@@ -221,10 +221,11 @@ class Workload:
 
     def _attributes(self) -> None:
         held = self._files[self._any()]
-        held.mode = stat.S_IFREG | self._rng.randrange(0o1000)
-        held.xattrs[b"user.note"] = self._rng.randbytes(20)
-        self.volume.attributes.set(held.ino, mode=held.mode)
-        self.volume.attributes.set_xattr(held.ino, b"user.note", held.xattrs[b"user.note"])
+        mode, note = stat.S_IFREG | self._rng.randrange(0o1000), self._rng.randbytes(20)
+        self.volume.attributes.set(held.ino, mode=mode)
+        held.mode = mode
+        self.volume.attributes.set_xattr(held.ino, b"user.note", note)
+        held.xattrs[b"user.note"] = note
 
     def _any(self) -> tuple[bytes, bytes]:
         return self._rng.choice(list(self._files))
