@@ -64,6 +64,7 @@ def run(args: argparse.Namespace) -> None:
             ["live work", "no snapshot", f"{args.snapshots} snapshots", "ratio"],
             [[name, *times, report.ratio(times[1], times[0])] for name, times in rows.items()],
         )
+        control.ask(fs.backing, "commit")
         deleting = timing.seconds(lambda: work.delete(0))
         report.note(f"The mount's peak memory is {max(peak, fs.peak_memory() or 0) / 1e6:.0f} MB.")
         report.note(f"Deleting the oldest returns after {deleting * 1e3:.1f} ms.")
@@ -111,9 +112,9 @@ class _Work:
 
         times, added = [], []
         for _ in range(_TRIALS):
-            syncing = timing.seconds(new_file)
+            times.append((timing.seconds(new_file), timing.seconds(self.snapshot)))
             before = disk_usage(self._fs.backing)
-            times.append((syncing, timing.seconds(self.snapshot)))
+            self.snapshot()
             added.append(disk_usage(self._fs.backing) - before)
         syncing, making = (median(column) for column in zip(*times, strict=True))
         yield "a new file with fsync, ms", syncing * 1e3
