@@ -7,7 +7,7 @@ import heapq
 import itertools
 import stat
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from ...errors import refusal
@@ -52,10 +52,19 @@ class _Routed:
         owner = key if type(key) is int else key[0]
         if owner < SNAPSHOTS:
             return self._live.get(key)
-        position = self._position(key)
-        return next(
-            (row for row in self.between(position, position + 1) if self._table.key_of(row) == key), None
-        )
+        table, (number, own) = self._table, divmod(owner, SNAPSHOTS)
+        snapshot = self._history.snapshot(number) if own else None
+        if not snapshot:
+            rows = self.between(self._position(key), self._position(key) + 1)
+            return next((row for row in rows if table.key_of(row) == key), None)
+        if own >= snapshot.next_ino:
+            return None
+        key = own if table.width == 1 else (own, key[1])
+        row = self._live.get(key)  # first, as in `_in_snapshot`
+        old = next((old for old in table.versions(key) if old[table.width] >= number), None)
+        row = table.unlabelled(old) if old else row
+        self._require(snapshot)
+        return row and self._raise(row, owner - own)
 
     def between(self, low: int, high: int) -> Iterator[Any]:
         """The range must lie in one tree."""
@@ -83,9 +92,13 @@ class _Routed:
                 (table.key_of(versions[0]), table.unlabelled(versions[0])) for versions in table.by_key(kept)
             )
             live_rows = ((table.key_of(row), row) for row in live)
-            merged = heapq.merge(old_rows, live_rows, key=lambda entry: (self._position(entry[0]), entry[0]))
-            for _, entries in itertools.groupby(merged, lambda entry: entry[0]):
-                row = next(entries)[1]
+            entries: Iterable[tuple[Any, Row | None]] = old_rows
+            if live:  # of two entries for a key, the old one comes first
+                entries = heapq.merge(
+                    old_rows, live_rows, key=lambda entry: (self._position(entry[0]), entry[0])
+                )
+            for _, same_key in itertools.groupby(entries, lambda entry: entry[0]):
+                row = next(same_key)[1]
                 self._require(snapshot)
                 if row:
                     yield self._raise(row, raised)

@@ -47,13 +47,14 @@ class Versioned:
             old for old in self.old.between(position, position + 1, latest=True) if self.key_of(old) == key
         ]
 
-    def keep(self, key: Any, row: Row | None, label: int) -> bool:
-        """Keep what a row was before a change, unless the snapshot has its version. Say whether it was kept."""
-        if any(old[self.width] >= label for old in self.versions(key)):
-            return False
+    def has_version(self, key: Any, label: int) -> bool:
+        """Say whether a snapshot already has its own version of a row."""
+        return any(old[self.width] >= label for old in self.versions(key))
+
+    def labelled(self, key: Any, row: Row | None, label: int) -> Row:
+        """Return the old version that stands for a row, or for there being none."""
         front = (key,) if self.width == 1 else key
-        self.old.put((*front, label, *(row[self.width :] if row else self._absent)))
-        return True
+        return (*front, label, *(row[self.width :] if row else self._absent))
 
     def by_key(self, rows: Iterable[Row]) -> Iterator[list[Row]]:
         """Yield the versions of each key among some old rows that are in order."""

@@ -46,6 +46,8 @@ class LiveTree(Tree):
         super().__init__(layout, *(table.live for table in history.tables))
         self._history = history
         self._newest: Snapshot | None = None
+        self._kept: dict[tuple[Versioned, Any], Row] = {}
+        """Old versions wait here until `apply` ends: a group that has changed is sorted again for each search."""
         self._orphans: Table[tuple[int]] = tables.add(schema.ORPHANS)
 
     def orphans(self) -> list[int]:
@@ -55,6 +57,7 @@ class LiveTree(Tree):
         """Bring the tables up to date, in a transaction. Add to `uses` how each block's count changes."""
         history = self._history
         self._newest = next(reversed(history.snapshots()), None)
+        self._kept = {}
         self._drop_rows(changes, uses)
         for parent, names in changes.names.items():
             for name, ino in names.items():
@@ -66,6 +69,9 @@ class LiveTree(Tree):
             for number, extent in sorted(blocks.items()):
                 self._set_extent(ino, number, extent, uses)
         totals = self._set_inodes(changes)
+        kept, self._kept = self._kept, {}
+        for (versioned, _), old in kept.items():
+            versioned.old.put(old)
         for table, rows in changes.old_rows.items():
             for old in rows:
                 history.tables[table].old.put(old)
@@ -134,7 +140,10 @@ class LiveTree(Tree):
         newest = self._newest
         if not newest or old == row or (key if table.width == 1 else key[0]) >= newest.next_ino:
             return old, False
-        return old, table.keep(key, old, newest.number)
+        if (table, key) in self._kept or table.has_version(key, newest.number):
+            return old, False
+        self._kept[table, key] = table.labelled(key, old, newest.number)
+        return old, True
 
     def _drop_rows(self, changes: Changes, uses: Counter[int]) -> None:
         # All are found before any goes: a group that has changed must be sorted again for the next search.
