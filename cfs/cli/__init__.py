@@ -92,8 +92,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not hasattr(args, "paths") or any(word.startswith("-") for word in unknown):
             args.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
         args.paths += unknown
+    import gc
     import logging
 
+    gc.set_threshold(50_000)  # commands make many tuples, and next to no cycles
     logging.basicConfig(level=logging.WARNING, format="cfs: %(message)s")
     try:
         status: int | None = args.run(args)

@@ -10,7 +10,7 @@ from cfs.store.format.records import Identity
 from cfs.store.index import Index, table
 from cfs.store.index.schema import pair
 from cfs.store.model import ROOT
-from cfs.store.store import Mode, Store
+from cfs.store.store import Mode, Paths, Store
 
 from ..support import get, put
 from .stores import FILES, contents, fill, kinds, open_volume, tree_at
@@ -96,3 +96,22 @@ def test_fsync_leaves_the_index_alone_and_a_crash_loses_nothing_by_that(store):
     volume.store.abandon()
     with Store(store, Mode.READ) as opened:
         assert opened.facts().files == 20
+
+
+def test_one_search_finds_all_files_that_lost_their_first_name(store, monkeypatch):
+    with open_volume(store) as volume:
+        names, tree = volume.names, volume.store.tree()
+        inos = [put(volume, f"first/{n}", b"") for n in range(3)]
+        first = names.lookup(ROOT, b"first").ino
+        for n, ino in enumerate(inos):
+            names.link(ino, ROOT, b"link%d" % n)
+            names.unlink(first, b"%d" % n)
+        volume.store.commit()
+        searches, all_names = [], tree.all_names
+        monkeypatch.setattr(tree, "all_names", lambda: searches.append(1) or all_names())
+        assert [Paths(tree).of(ino) for ino in inos] == [b"link0", b"link1", b"link2"]
+        assert len(searches) == 1
+        names.link(inos[0], ROOT, b"another")
+        names.unlink(ROOT, b"link0")
+        volume.store.commit()
+        assert Paths(tree).of(inos[0]) == b"another"

@@ -9,8 +9,6 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from xxhash import xxh3_64
-
 from ..model import INCOMPLETE, ROOT, Patched, keys_of
 from . import Index
 from .history import History, Versioned
@@ -122,18 +120,16 @@ def recount(index: Index) -> None:
 
 
 def fingerprint(index: Index) -> int:
-    """Return a hash of all the journalled metadata. It is a sum, so the order of the rows doesn't count."""
+    """Return a hash of all the journalled metadata, to compare within one process. Rows' order doesn't count."""
     tree, history, total = index.tree, index.history, 0
     tables: list[Iterable[object]] = [
-        map(tuple, tree.all_inodes()),
+        tree.all_inodes(),
         tree.all_names(),
         tree.all_xattrs(),
         tree.all_extents(),
     ]
     for table in [*tables, history.snapshots(), *(_differences(history, table) for table in history.tables)]:
-        total = xxh3_64(b"%d" % total).intdigest() + sum(
-            xxh3_64(repr(row).encode()).intdigest() for row in table
-        )
+        total = hash((total, sum(map(hash, table))))
     return total
 
 

@@ -17,7 +17,7 @@ class Paths:
         self._tree = tree
         self._directories: dict[int, dict[int, bytes]] = {}
         self._kept_names = 0
-        self._strays: dict[int, tuple[int, bytes]] | None = None
+        self._has_searched = False
 
     def chain(self, ino: int) -> list[tuple[int, bytes]]:
         """Return (inode, name) from an inode up to a child of its root. One with no name is `#` and its number."""
@@ -27,7 +27,7 @@ class Paths:
             parent = inode.parent if inode else ROOT
             name = self._names_in(parent).get(ino)
             if name is None and inode and inode.nlink and ino < SNAPSHOTS:
-                parent, name = self._find_strays().get(ino, (ROOT, None))
+                parent, name = self._find_stray(ino)
             steps[ino] = name or b"#%d" % ino
             ino = parent if name else ROOT
         return list(steps.items())
@@ -44,10 +44,13 @@ class Paths:
             self._kept_names += 1 + len(self._directories[parent])
         return self._directories[parent]
 
-    def _find_strays(self) -> dict[int, tuple[int, bytes]]:
-        """Return the links that lie outside the directory that their inode recalls. One search finds them all."""
-        if self._strays is None:
-            recalled = {inode.ino: inode.parent for inode in self._tree.all_inodes()}
-            names = self._tree.all_names()
-            self._strays = {ino: (parent, name) for parent, name, ino in names if recalled.get(ino) != parent}
-        return self._strays
+    def _find_stray(self, ino: int) -> tuple[int, bytes | None]:
+        """Return a link outside the directory that its inode recalls. One search serves later tasks too."""
+        tree = self._tree
+        link = tree.strays.get(ino)
+        if not self._has_searched and not (link and tree.child(*link) == ino):
+            recalled = {inode.ino: inode.parent for inode in tree.all_inodes()}
+            names = tree.all_names()
+            tree.strays = {one: (parent, name) for parent, name, one in names if recalled.get(one) != parent}
+            self._has_searched, link = True, tree.strays.get(ino)
+        return link or (ROOT, None)

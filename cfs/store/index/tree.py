@@ -42,6 +42,8 @@ class Tree:
     def __init__(self, layout: Layout, inodes: Rows, names: Rows, xattrs: Rows, extents: Rows) -> None:
         self._layout = layout
         self._inodes, self._names, self._xattrs, self._extents = inodes, names, xattrs, extents
+        self.strays: dict[int, tuple[int, bytes]] = {}
+        """By inode, a link outside the directory that it recalls, as `Paths` last found them. Any may be stale."""
 
     def inode(self, ino: int) -> Inode | None:
         inode: Inode | None = self._inodes.get(ino)
