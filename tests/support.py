@@ -69,6 +69,15 @@ def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
+def edited(data, seed):
+    """Return a near copy: a few bytes are replaced by others in three places."""
+    rng, result = random.Random(seed), bytearray(data)
+    for _ in range(3):
+        at = rng.randrange(len(result))
+        result[at : at + 8] = rng.randbytes(12)
+    return bytes(result)
+
+
 def open_volume(path, **options):
     """Open a store with no background threads, so that nothing happens unasked."""
     return Volume(Store(path, **{"threads": False, **options}))

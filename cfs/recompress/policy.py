@@ -177,7 +177,8 @@ class Policy:
             return file.pinned, True, None
         if now < file.hot_until and ref.codec not in FAST_CODECS:
             return hot.codec, True, file.hot_until
-        if not tiers or (is_incompressible(ref) and block.tried):
+        is_searched = block.tried & SEARCHED or not self._config.similar.enabled
+        if not tiers or (is_incompressible(ref) and block.tried and is_searched):
             return None, False, None
         if now < file.hot_until:
             is_fast = codecs.spec_of(tiers[0].codec).id in FAST_CODECS

@@ -137,6 +137,7 @@ class Runner:
         bit = attempt_bit(codec, codec.takes_dictionary and has_dictionaries)
         searched = SEARCHED if job.sketch is not None or ref.base else tried & SEARCHED
         if not record:
+            # Where only other bases were tried, that says nothing of the codec.
             return tried | searched | (0 if job.step.needs_bases else bit)
         # A block that moves to a faster codec may cool again, so it starts afresh. So does one that moves
         # to or from a stand-in: it is marked with its tier, and must be able to return to an earlier one.

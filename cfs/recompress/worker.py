@@ -23,6 +23,7 @@ from .threads import Pace
 _LEAST_NEW_DATA = 256 << 10  # before training is tried again
 _EXPECTED_GAIN = 0.2  # of a record's length, from one tier to the next
 _FOLDED_AT_ONCE = 16
+_REVIEWS = 16  # rounds; a round with nothing due costs nothing
 _TRIAL_IDS = 1 << 20  # for the dictionaries of a dry run, beyond any that a store can hold
 
 Progress = Callable[[int], object]
@@ -128,7 +129,9 @@ class Worker:
         if self._dry_run:
             return
         self._link.call("commit")
-        for jobs, weighed in Review(self._store, self._matcher, purge=self._orders.retrain).verdicts():
+        review = Review(self._store, self._matcher, purge=self._orders.retrain)
+        # Again, since a block that leaves one orphan may leave another that no longer pays.
+        for jobs, weighed in (verdict for _ in range(_REVIEWS) for verdict in review.verdicts()):
             overtaken = self.summary.blocks_overtaken
             self._run(jobs, lambda size: None)
             self._link.call("commit")

@@ -19,9 +19,10 @@ from .. import codecs
 from ..config import Config
 from ..machine import cores
 from ..recompress import media
+from ..recompress.similar.sketches import sketch_size
 from ..recompress.training import train_one
 from ..store.model import FAST_CODECS, RECORD_HEADER_SIZE
-from . import sampling
+from . import near_copies, sampling
 from .survey import Part, Survey
 
 _MOST_PICKS = 1024
@@ -37,6 +38,7 @@ _TELLING_SIZE = 16 << 10  # from here on, files of one size are likely to be cop
 # Fitted to real imports: bytes of the index and of both copies of the journal, and what an empty store takes.
 _BYTES_AN_INODE, _BYTES_A_NAME, _BYTES_A_LETTER, _BYTES_A_BLOCK = 66, 14, 1.1, 78
 _EMPTY_STORE, _UNTIDY_PACKS = 52 << 10, 26 << 10
+_BYTES_A_LINK = 22  # the key of a block's base: in its record, its pack's table and the index
 _SEAL_SHARE = 0.002  # two copies of a checksum for each sector
 # The work of an import that is not encoding, in seconds, as measured on one machine.
 _WORK_A_NAME, _WORK_A_BYTE, _WORK_A_SWAP, _WORK_TO_START = 200e-6, 4e-9, 600e-6, 0.4
@@ -78,15 +80,19 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
             else:
                 dictionary, price = b"", 0
 
+        ppm = codecs.get("ppm", dictionary=dictionary)
+        similar = pool.submit(near_copies.savings, survey, ppm) if config.similar.enabled else None
+
         def measure(name: str) -> list[_Block]:
             if name in ("lzss", "ppm"):
                 return blocks if name == "lzss" else guide
             codec = codecs.get(name, dictionary=dictionary if codecs.SPECS[name].takes_dictionary else None)
-            return _measured(guide, codec, _OTHER_BYTES)
+            return _measured(guide, codec, _OTHER_BYTES, ppm)
 
         names = [name for name, spec in codecs.SPECS.items() if spec.group == "tier"]
         results = dict(zip(names, pool.map(measure, names), strict=True))
         _add_stand_ins(results, guide, pool)
+        savings = similar.result() if similar else near_copies.Savings()
 
     metadata = (
         survey.inodes * _BYTES_AN_INODE
@@ -95,6 +101,7 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
         + count * _BYTES_A_BLOCK
     )
     copying = _WORK_TO_START + survey.names * _WORK_A_NAME + size * _WORK_A_BYTE
+    sketches = sum(block.weight * sketch_size(len(block.data)) for block in blocks)
     tiers = {}
     for name, result in results.items():
         seconds, records = copying, count * RECORD_HEADER_SIZE + _total(blocks) + _UNTIDY_PACKS * bool(blocks)
@@ -105,6 +112,9 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
                 for old, new in zip(blocks, result, strict=True)
             ]
             records = count * RECORD_HEADER_SIZE + _total(kept) + price
+            if config.similar.enabled and codecs.SPECS[name].takes_base:
+                records += sketches + savings.block_share * (count * _BYTES_A_LINK - sketches)
+                records -= savings.bytes_share * _total(kept)
             training = sum(min(size, most) * work for most, work in _TRAINING_WORK)
             encoding = sum(block.weight * block.seconds for block in result)
             seconds += count * _WORK_A_SWAP + (training + encoding) / cores()
@@ -185,8 +195,13 @@ def _dictionary(survey: Survey, config: Config) -> bytes:
     return train_one(samples, config.dictionaries)
 
 
-def _measured(blocks: Sequence[_Block], codec: codecs.Codec, budget: int) -> list[_Block]:
-    """Return `blocks` with the lengths and times of `codec`, having run it on about `budget` bytes of them."""
+def _measured(
+    blocks: Sequence[_Block], codec: codecs.Codec, budget: int, reference: codecs.Codec | None = None
+) -> list[_Block]:
+    """Return `blocks` with the lengths and times of `codec`, having run it on about `budget` bytes of them.
+
+    Where their lengths are themselves estimates, `reference` is the codec that they are for.
+    """
     result = list(blocks)
     if blocks:
         codec.encode(b"priming takes time once")
@@ -197,11 +212,12 @@ def _measured(blocks: Sequence[_Block], codec: codecs.Codec, budget: int) -> lis
         # An import decodes each block again, which takes a model as long as encoding and the others no time.
         passes = 1 if codec.id in FAST_CODECS or length == len(chosen.data) else 2
         pace = passes * (time.thread_time() - started) / len(chosen.data)
+        known = chosen.length
+        if reference:
+            known = len(reference.encode_within(chosen.data, len(chosen.data)) or chosen.data)
         for place in group:
             data, weight, before, _ = blocks[place]
-            result[place] = _Block(
-                data, weight, min(len(data), before * length / chosen.length), pace * len(data)
-            )
+            result[place] = _Block(data, weight, min(len(data), before * length / known), pace * len(data))
     return result
 
 

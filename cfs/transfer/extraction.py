@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..errors import Damaged
-from ..store.model import FAST_CODECS, INCOMPLETE, FileBlock, Inode, Patched
+from ..store.model import INCOMPLETE, FileBlock, Inode, Patched
 from ..store.store import Store, require_known
 from . import destination
 
@@ -49,7 +49,7 @@ class Extraction:
             self._pass_hole(end, offset)
             end = offset + block_size
             blocks.append(block)
-            if block.ref.codec not in FAST_CODECS or len(blocks) * block_size >= _BATCH:
+            if not self._store.is_fast(block.ref) or len(blocks) * block_size >= _BATCH:
                 yield Batch(blocks, is_slow=True)
                 blocks = []
         self._pass_hole(end, inode.size)

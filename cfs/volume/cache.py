@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ..codecs import Bytes
 from ..errors import WouldBlock
 from ..machine import cores
-from ..store.model import FAST_CODECS, BlockRef
+from ..store.model import BlockRef
 from ..store.store import Store
 
 _ENTRY_OVERHEAD = 400  # bytes of bookkeeping for a cached block
@@ -57,13 +57,17 @@ class BlockCache:
         self._slow_ahead = ThreadPoolExecutor(cores(), "ahead")
         self._slow_now = ThreadPoolExecutor(cores(), "decode")
 
-    def fetch(self, keys: Iterable[int], wait: bool) -> dict[int, Bytes]:
+    def fetch(
+        self, keys: Iterable[int], wait: bool, if_slow: Callable[[], None] | None = None
+    ) -> dict[int, Bytes]:
         """Return some blocks by key. Slow ones decode side by side, and only if the caller may `wait`."""
         with self._lock:
             places = {key: self._use(key) for key in keys}
         missing = [key for key, place in places.items() if not place]
         refs = self._store.locate_blocks(missing) if missing else {}
-        slow = [ref for ref in refs.values() if ref.codec not in FAST_CODECS]
+        slow = [ref for ref in refs.values() if not self._store.is_fast(ref)]
+        if if_slow and (slow or any(place and place[0].slow for place in places.values())):
+            if_slow()
         if not wait and (slow or any(p and p[0].slow and not p[0].data for p in places.values())):
             raise WouldBlock
         for ref in slow:
@@ -92,7 +96,7 @@ class BlockCache:
         taken = 0
         for key in keys:
             ref = refs.pop(key, None)
-            is_fast = bool(ref and ref.codec in FAST_CODECS)
+            is_fast = bool(ref and self._store.is_fast(ref))
             if run and not (is_fast and run[-1].size == self._block_size and len(run) * run[0].size < _SPAN):
                 self._start(run, self._fast_ahead)
                 run = []
@@ -106,6 +110,20 @@ class BlockCache:
         if run:
             self._start(run, self._fast_ahead)
         return taken
+
+    def decode_now(self, ref: BlockRef) -> None:
+        """Decode a slow block on this thread, unless it is cached or started."""
+        span = _Span([ref.key], ref.size, slow=True)
+        span.future = future = Future[None]()
+        with self._lock:
+            if ref.key in self._places:
+                return
+            self._slow_jobs += 1
+            self._add(span)
+        try:
+            self._fill(span, [ref])
+        finally:
+            future.set_result(None)
 
     def close(self) -> None:
         for pool in (self._fast_ahead, self._slow_ahead, self._slow_now):

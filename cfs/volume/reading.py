@@ -8,6 +8,7 @@ from ..store.store import Content, require_known
 from .cache import BlockCache
 from .readahead import Readahead
 from .state import State
+from .traversal import Traversal
 
 Blocks = list[Content | Patched[Content]]
 
@@ -20,6 +21,7 @@ class Reading:
         self._block_size = store.block_size
         self._cache = BlockCache(store, store.config.cache.decoded)
         self._readahead = Readahead(store.block_size, store.config.cache.decoded)
+        self._traversal = Traversal(store, self._cache, store.config.cache.decoded)
 
     def blocks(self, inode: Inode, offset: int, end: int) -> Blocks:
         """Return, under the lock, what the blocks of a range hold."""
@@ -45,7 +47,7 @@ class Reading:
                     require_known(inode, layers[0][2])
         if len(keys) < len(blocks):
             keys = [part for span in spans for _, _, part in span[2] if type(part) is int and part]
-        decoded = self._cache.fetch(keys, wait)
+        decoded = self._cache.fetch(keys, wait, None if offset else lambda: self._traversal.note(inode))
         decoded[HOLE] = b""
         pieces = [_piece(start, stop, layers, decoded) for start, stop, layers in spans]
         return pieces[0] if len(pieces) == 1 else b"".join(pieces)
@@ -62,6 +64,7 @@ class Reading:
         )
 
     def close(self) -> None:
+        self._traversal.close()
         self._cache.close()
 
 

@@ -26,6 +26,7 @@ SMALL_PACKS = Config(store=StoreConfig(pack_size=64 << 10))
 OWNER = Owner(os.geteuid(), os.getegid())
 
 _WORDS = [bytes(random.Random(seed).choices(b"etaoinshrdlu", k=3 + seed % 7)) for seed in range(300)]
+_ORIGINAL = random.Random(99).randbytes(10 * BLOCK)
 _MOST_FILES = 12
 _MOST_SNAPSHOTS = 3
 
@@ -59,8 +60,13 @@ def read_tree(volume: Volume, folder: int = ROOT, prefix: bytes = b"") -> Tree:
 
 
 def content(rng: random.Random, size: int) -> bytes:
-    """Return text, noise, zeros, or one of a few contents that come again and so are shared."""
-    kind = rng.choice(["text", "text", "noise", "noise", "again", "zeros"])
+    """Return text, noise, zeros, a near copy, or one of a few contents that come again and so are shared."""
+    kind = rng.choice(["text", "text", "noise", "noise", "again", "zeros", "near", "near", "near"])
+    if kind == "near":
+        edited = bytearray(_ORIGINAL[rng.choice([0, 0, 1500]) :][:size])
+        for _ in range(1 + size // 2000):
+            edited[rng.randrange(size)] = rng.randrange(256)
+        return bytes(edited)
     if kind == "text":
         return b" ".join(rng.choices(_WORDS, k=size // 4 + 1))[:size]
     if kind == "zeros":
@@ -160,6 +166,7 @@ class Workload:
         inodes = store.tree().files_between(0, store.facts().next_ino)
         worker.fold(inodes)
         worker.run(list(worker.plan(inodes)))
+        worker.review()
 
     def add_file(self) -> tuple[bytes, bytes]:
         folder, name = place = self._new_place()

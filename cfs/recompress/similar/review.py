@@ -1,4 +1,4 @@
-"""Weighing families again once they have changed: a base's file is gone, or its dependants have doubled.
+"""Weighing families again once they have changed: a base's file is gone, or its dependants have grown by half.
 
 An orphan, a base that no file uses, stays only if it saves more than its own size. A grown family gets another
 base from among its members if that pays, as it does when a file keeps drifting from its first version.
@@ -95,6 +95,8 @@ class Review:
             if new is not None and (must_change or (new and set(new) != old)):
                 # Its reads are to be no slower than they were.
                 is_fast = self._store.is_fast(row.ref())
-                step = Step(codecs.spec_of(codecs.name_of(row.codec)), not must_change, fast_bases=is_fast)
+                step = Step(
+                    codecs.spec_of(codecs.name_of(row.codec)), not must_change, not must_change, is_fast
+                )
                 jobs.append(Job(0, FileBlock(0, row.ref(), row.tried), step, new))
         return jobs

@@ -27,6 +27,11 @@ def feature_count(size: int) -> int:
     return min(_MOST_FEATURES, size // _BYTES_A_FEATURE) if size >= _SMALLEST_BLOCK else 0
 
 
+def sketch_size(size: int) -> int:
+    count = min(_LONGEST_SKETCH, _SHORTEST_SKETCH + size // _BYTES_A_SKETCHED_FEATURE)
+    return SKETCH_WIDTH * min(count, feature_count(size))
+
+
 class Sample(NamedTuple):
     features: bytes
     size: int
@@ -34,18 +39,18 @@ class Sample(NamedTuple):
     """About how many bytes the block takes with no base."""
 
     @classmethod
-    def of(cls, data: bytes) -> Sample:
+    def of(cls, data: bytes, most: int = _MOST_FEATURES) -> Sample:
         size = len(data)
         payload = codecs.get("lzss").encode_within(data, size - 1) if data else None
         return cls(
-            _sketch.features(data, feature_count(size)),
+            _sketch.features(data, min(most, feature_count(size))),
             size,
             len(payload) * _DENSE_SHARE if payload else size,
         )
 
     def sketch(self, times: int = 1) -> bytes:
         """Return what is stored of it, or so many `times` as much to search with."""
-        count = min(_LONGEST_SKETCH, _SHORTEST_SKETCH + self.size // _BYTES_A_SKETCHED_FEATURE)
+        count = sketch_size(self.size) // SKETCH_WIDTH
         kept = bytearray(self.features[: _FEATURE_WIDTH * count * times])
         del kept[SKETCH_WIDTH::_FEATURE_WIDTH]
         return bytes(kept)

@@ -49,8 +49,8 @@ class BlockRow(NamedTuple):
 
     @property
     def needs_review(self) -> bool:
-        """Whether its family has doubled, or it has become an orphan, or as one has lost a fifth of them."""
-        if self.dependants >= max(_REVIEWED_FROM, 2 * abs(self.reviewed)):
+        """Whether its family has grown by half, or it has become an orphan, or as one has lost a fifth of them."""
+        if self.dependants >= max(_REVIEWED_FROM, 1.5 * abs(self.reviewed)):
             return True
         return self.family < 0 and (self.reviewed >= 0 or 5 * self.dependants <= 4 * -self.reviewed)
 

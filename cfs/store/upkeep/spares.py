@@ -13,6 +13,8 @@ from ..index.schema import FEW_DEPENDANTS, BlockRow
 from ..journal.commit import Committer
 from ..model import Note, Role
 
+_SMALL = 2048  # such a spare lies with the metadata, so that a small store needs no pack for it alone
+
 
 class Spares:
     """Calls must not overlap: `Upkeep` makes them under its lock."""
@@ -75,10 +77,11 @@ class Spares:
             self._blocks.restore(row.key, self._blocks.get(row.key))
         ref = self._blocks.locate(row.key)
         record = self._blocks.record(ref)
+        role = Role.METADATA if record.length <= _SMALL else Role.DATA
         with self._log.lock:
-            if ref and ref.pack == self._log.current(Role.DATA):
-                self._log.roll(Role.DATA)
-            self._log.append(Role.DATA, [record._replace(is_spare=True)], is_move=True)
+            if ref and ref.pack == self._log.current(role):
+                self._log.roll(role)
+            self._log.append(role, [record._replace(is_spare=True)], is_move=True)
 
 
 def _stands_in(spare: Note, row: BlockRow) -> bool:
