@@ -34,21 +34,19 @@ class OpenFiles:
         """Files of which the kernel's cache shows data that was refused."""
 
     def open(self, ino: int, access: int) -> None:
-        self._volume.handles.open(ino, writing=access != os.O_RDONLY)
+        self._volume.handles.open(ino, access != os.O_RDONLY, may_map=access == os.O_RDWR)
         if access == os.O_RDWR:
-            self._mappings.open(ino)
+            self._mappings.opened()
 
     def release(self, ino: int, access: int) -> None:
-        if access == os.O_RDWR:
-            self._mappings.release(ino)
-            if ino in self._refused and not self._may_be_mapped(ino):
-                self._refused.remove(ino)
-                self.stale.add(ino)
+        self._volume.handles.release(ino, access != os.O_RDONLY, may_map=access == os.O_RDWR)
         self._without_capabilities.discard(ino)
-        self._volume.handles.release(ino, writing=access != os.O_RDONLY)
+        if ino in self._refused and not self._may_be_mapped(ino):
+            self._refused.remove(ino)
+            self.stale.add(ino)
 
     def _may_be_mapped(self, ino: int) -> bool:
-        return ino in self._mappings.opens
+        return ino in self._volume.handles.mappable
 
     def write(self, ino: int, offset: int, data: bytes, wait: bool = True) -> None:
         try:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -35,23 +34,16 @@ class Mappings:
         self._device = device
         self.evict = evict
         self.last_written = 0.0
-        self.opens: Counter[int] = Counter()
+        self._mappable = volume.handles.mappable
         self._changed = threading.Condition()
         self._is_closed = False
         self._thread = threading.Thread(target=self._attend, name="mappings", daemon=True)
         self._thread.start()
 
-    def open(self, ino: int) -> None:
+    def opened(self) -> None:
+        """Take note that a file has become mappable."""
         with self._changed:
-            if not self.opens:
-                self._changed.notify()
-            self.opens[ino] += 1
-
-    def release(self, ino: int) -> None:
-        with self._changed:
-            self.opens[ino] -= 1
-            if self.opens[ino] <= 0:
-                del self.opens[ino]
+            self._changed.notify()
 
     def close(self) -> None:
         """Write back for the last time."""
@@ -59,7 +51,7 @@ class Mappings:
             self._is_closed = True
             self._changed.notify()
         self._thread.join()
-        if self.opens:
+        if self._mappable:
             self._start_write_back()
             started = time.monotonic()
             while time.monotonic() < min(started + _LONGEST, max(started, self.last_written) + _QUIET):
@@ -73,15 +65,15 @@ class Mappings:
             self._evict_all()
 
     def _evict_all(self) -> None:
-        for ino in list(self.opens):
+        for ino in list(self._mappable):
             self.evict(ino, 0, 0)
 
     def _attend(self) -> None:
         period = self._volume.store.config.store.commit_interval / 2
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self.opens or self._is_closed)
+                self._changed.wait_for(lambda: self._mappable or self._is_closed)
                 if self._changed.wait_for(lambda: self._is_closed, period):
                     return
-            if self.opens:
+            if self._mappable:
                 self._start_write_back()

@@ -22,19 +22,23 @@ class Handles:
         self._unnamed: set[int] = set()
         self.opens: Counter[int] = Counter()
         self.writers: Counter[int] = Counter()
+        self.mappable: Counter[int] = Counter()
+        """Those of the writers that could map the file, and so change it unseen."""
         self._is_held: Callable[[int], bool] = lambda ino: False
 
     def keep_while(self, is_held: Callable[[int], bool]) -> None:
         """Let an unlinked inode also live while the kernel holds it. Call `forget` when it no longer does."""
         self._is_held = is_held
 
-    def open(self, ino: int, writing: bool = False) -> None:
+    def open(self, ino: int, writing: bool = False, may_map: bool = False) -> None:
         if writing:
             require_live(ino)
             self._state.begin_change()
         with self._state.lock:
             inode = self._state.catalog.inode(ino)
             self.opens[ino] += 1
+            if may_map:
+                self.mappable[ino] += 1
             if writing:
                 self.writers[ino] += 1
             else:
@@ -50,9 +54,9 @@ class Handles:
             self._usage.opened(inode)
             return is_read and self._usage.accessed(inode)
 
-    def release(self, ino: int, writing: bool = False) -> None:
+    def release(self, ino: int, writing: bool = False, may_map: bool = False) -> None:
         with self._state.lock:
-            for counts in (self.opens, self.writers) if writing else (self.opens,):
+            for counts in [self.opens] + [self.writers] * writing + [self.mappable] * may_map:
                 counts[ino] -= 1
                 if counts[ino] <= 0:
                     del counts[ino]

@@ -16,7 +16,7 @@ class StoredSizes:
     def __init__(self, state: State, data: Data, handles: Handles) -> None:
         self._store = state.store
         self._allocations = data.allocations
-        self._writers = handles.writers
+        self._mappable = handles.mappable
 
     def sectors(self, inode: Inode) -> int:
         """Never 0 for a file that may hold data: tar and cp would take it for one hole."""
@@ -30,5 +30,5 @@ class StoredSizes:
             stored += self._allocations.total(ino)
             if stored or not inode.size:
                 return -(-stored // _SECTOR)
-            # A writer's mapping may hold data that we haven't seen.
-            return int(ino in self._writers or bool(store.catalog.inode(ino).mode & INCOMPLETE))
+            # A mapping may hold data that we haven't seen.
+            return int(ino in self._mappable or bool(store.catalog.inode(ino).mode & INCOMPLETE))

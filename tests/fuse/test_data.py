@@ -70,11 +70,11 @@ def test_st_blocks_shows_the_stored_size(here):
     wait_until(lambda: 0 < (here / "f").stat().st_blocks * 512 < 100_000, "st_blocks shrinks")
 
 
-def test_st_blocks_is_not_zero_while_the_kernel_holds_the_only_copy(here):
-    sh("truncate -s 1M f; stat f", here)
-    with open(here / "f", "r+b", buffering=0) as file:
-        file.write(b"data")
+def test_st_blocks_of_one_hole_is_zero_except_while_a_mapping_may_hold_data(here):
+    assert sh("truncate -s 1M f; stat -c %b f", here) == "0\n"
+    with opened(here / "f", os.O_RDWR):
         assert (here / "f").stat().st_blocks
+    wait_until(lambda: not (here / "f").stat().st_blocks, "it is zero again")
 
 
 def test_seeking_for_data_and_holes_hides_no_data(here):

@@ -279,6 +279,8 @@ class Handlers:
     def release(self, request: Request, access: int) -> None:
         if access != os.O_RDONLY:
             self._files.release(request.node, access)
+        if access == os.O_RDWR:
+            self._notifier.invalidate_attributes([request.node])
 
     # Contents
 
