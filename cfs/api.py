@@ -65,6 +65,7 @@ class Filesystem:
             self._resources.enter_context(Service(self._volume.store, policy, self._volume))
         else:
             self._volume = self._resources.enter_context(Volume(open_to_read(path, Config())))
+            self._volume.snapshots.follow_bucket()
         try:
             self._root = ROOT if snapshot is None else named(self._volume.store, os.fsencode(snapshot)).root
         except BaseException:

@@ -19,6 +19,19 @@ class Damaged(OSError):
         super().__init__(errno.EIO, cause)
 
 
+class Unreachable(OSError, CfsError):
+    """A bucket can't be used for now. Programs see EIO, but nothing is known to be damaged."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(errno.EIO, cause)
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return type(self), (str(self),)
+
+
 class WouldBlock(Exception):
     """A call that was told not to wait has changed nothing, and should be made again where it may."""
 

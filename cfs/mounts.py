@@ -8,6 +8,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from . import buckets
+
 TYPE = "fuse.cfs"
 _MOST_SYMLINKS = 40  # in one path, as Linux has it
 
@@ -41,12 +43,17 @@ def mounts() -> list[Mount]:
 
 
 def resolve(path: str | os.PathLike[str]) -> Path:
-    """Return an absolute path with no symlinks. It works for the mount point of a dead mount too."""
-    return Path(os.path.realpath(path))
+    """Return an absolute path with no symlinks. It works for the mount point of a dead mount too.
+
+    For `s3://BUCKET/PREFIX`, it is that store's home on this machine.
+    """
+    return buckets.home_of(path) if buckets.is_url(path) else Path(os.path.realpath(path))
 
 
 def resolve_point(path: str) -> Path:
     """Like `resolve`, but with no call into a cfs mount whose point `path` names: it may be stuck."""
+    if buckets.is_url(path):
+        return resolve(path)
     points = {mount.point for mount in mounts()}
     for _ in range(_MOST_SYMLINKS):
         folder, name = os.path.split(path.rstrip("/"))

@@ -1,10 +1,15 @@
 """File names and errors as text that is safe in a terminal, a log and JSON."""
 
 import os
+from pathlib import Path
+
+from . import buckets
 
 
 def printable(name: bytes | str | os.PathLike[str]) -> str:
     r"""Return `name` with backslashes doubled, and each byte that can't be shown as `\xNN`."""
+    if isinstance(name, Path) and (address := buckets.address_of(name)) and not buckets.is_unsent(name):
+        return address.url
     pieces = []
     for character in os.fsencode(name).decode("utf-8", "surrogateescape"):
         if character == "\\":

@@ -9,6 +9,15 @@ store:
 cache:
   decoded: 64 MiB       # plain blocks kept for reading again
   dirty: 32 MiB         # written blocks not yet in a pack; writers wait at this bound
+  disk: 4 GiB           # for a store in a bucket: packs kept on this machine, sent or not
+
+# For a store in a bucket.
+remote:
+  upload_interval: 60s  # the longest that a change waits to be sent
+  poll_interval: 5s     # how often a read-only mount looks for changes
+  timeout: 30s          # a read that can't reach the bucket fails after this long
+  lease: 60s            # a dead writer keeps others out for this long
+  grace: 1h             # packs stay this long after compaction, for readers on other machines
 
 # The daemon works only while all of these hold.
 idle:

@@ -14,7 +14,7 @@ LAYERS = [
     ["control"],
     ["volume"],
     ["store.store"],
-    ["store.upkeep"],
+    ["store.remote", "store.upkeep"],
     ["store.creation"],
     ["store.journal"],
     ["store.blocks"],
@@ -24,7 +24,7 @@ LAYERS = [
     ["store.model"],
     ["config"],
     ["codecs"],
-    ["errors", "machine", "mounts", "text"],
+    ["buckets", "errors", "machine", "mounts", "text", "waiting"],
 ]
 DEPTHS = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 SOURCES = sorted(path for path in (PROJECT / "cfs").rglob("*.py") if path != PROJECT / "cfs/__init__.py")

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..machine import disk_usage
+    from ..store.store import stored_size
     from ..transfer import inward, source
 
     common.require_codec(args.codec)
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
         block_size=block_size,
         overwrite=args.overwrite,
     )
-    stored = disk_usage(store)
+    stored = stored_size(store)
     status = transfer.close(report, "imported", args.json, stored_bytes=stored)
     if not args.json:
         print(f"the store takes {common.size(stored)}")

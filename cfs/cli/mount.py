@@ -8,6 +8,7 @@ options for -o:
   allow_suid, allow_dev   honour setuid bits and device nodes (root only; also suid, dev)
   noexec                  run no programs from the volume
   sync                    commit after every write
+  remote_sync             for a store in a bucket: fsync waits until the bucket has the changes
   remount                 change the options of a running mount, such as ro and rw (root only)
   debug                   log every request
   log=FILE                where a background mount logs (default ~/.local/state/cfs/mount.log)
@@ -17,6 +18,7 @@ options for -o:
 import argparse
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import CfsError
@@ -44,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import logging
 
-    from .. import mounts
+    from .. import buckets, mounts
     from ..fuse import background, options, remount, session
 
     background.fill_closed_streams()
@@ -52,13 +54,19 @@ def run(args: argparse.Namespace) -> None:
     chosen.driver = args.driver or chosen.driver
     chosen.config = args.config or chosen.config
     chosen.recompress &= not args.no_recompress
+    buckets.require_local(args.point, "a mount point")
     store, point = mounts.resolve(args.store), mounts.resolve(args.point)
     if chosen.remount:
         return remount.remount(point, chosen)
     _check_places(store, point, chosen.read_only)
     if chosen.log:
         os.close(background.open_log(chosen.log))  # before a store is made, and with a private mode
-    serve = session.Session(store, point, chosen, session.prepare(store, point, chosen)).run
+    # The S3 client doesn't survive a fork, so only the mount's own process may ask the bucket.
+    driver = None if buckets.address_of(store) else session.prepare(store, point, chosen)
+
+    def serve(ready: Callable[[], None]) -> None:
+        session.Session(store, point, chosen, driver or session.prepare(store, point, chosen)).run(ready)
+
     if args.foreground:
         logging.basicConfig(level=logging.INFO, format=background.LOG_FORMAT, filename=chosen.log, force=True)
         serve(background.notify_service_manager)

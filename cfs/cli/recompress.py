@@ -44,17 +44,17 @@ def run(args: argparse.Namespace) -> int:
     import functools
 
     from ..control.target import locate
-    from ..machine import disk_usage
     from ..recompress import link, passes
     from ..recompress.policy import Orders
     from ..recompress.worker import Worker
+    from ..store.store import stored_size
 
     common.require_codec(args.codec)
     target = locate(args.target)
     paths = [_inner(target, path) for path in args.paths] or [target.inner]
     if args.retrain and paths != [b""]:
         raise CfsError("--retrain works on a whole volume, since dictionaries are shared; give no paths")
-    before, interrupted = disk_usage(target.store), False
+    before, interrupted = stored_size(target.store), False
     with (link.to_read if args.dry_run else link.attach)(target.store, args.config) as hold:
         worker = Worker(hold, Orders(now=True, codec=args.codec, retrain=args.retrain), args.dry_run)
         try:
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         "dry_run": args.dry_run,
         "interrupted": interrupted,
         "stored_bytes_before": before,
-        "stored_bytes": disk_usage(target.store),
+        "stored_bytes": stored_size(target.store),
     }
     (common.print_json if args.json else _show)(report)
     return _INTERRUPTED if interrupted else int(bool(worker.summary.blocks_damaged))

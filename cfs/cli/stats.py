@@ -30,8 +30,11 @@ def run(args: argparse.Namespace) -> None:
     with target.open_to_read(path, Config()) as store:
         report = {"store": printable(path), **dataclasses.asdict(store.statistics())}
         report["scrub_problems"] = store.facts().scrub_problems
+        bucket = store.bucket_status()
+        report["bucket"] = bucket and vars(bucket)
     try:
         status = control.ask(path, "status")
+        report["bucket"] = bucket and control.ask(path, "bucket")
     except control.WriterGone:
         status = {"mount_pid": None, "daemon": NO_DAEMON}
     mount = mounts.of(path)
@@ -60,6 +63,15 @@ def _show(report: dict[str, Any]) -> None:
     ]
     if report["snapshots"]:
         rows.insert(-1, ("snapshots", f"{report['snapshots']:,}, holding {size(report['snapshot_bytes'])}"))
+    if bucket := report["bucket"]:
+        lag = f"{bucket['lag_seconds']:,.0f} s behind, with {size(bucket['unsent_bytes'])} to send"
+        rows += [
+            ("bucket", (lag if bucket["lag_seconds"] or bucket["unsent_bytes"] else "up to date")),
+            *([("problem", bucket["problem"])] if bucket["problem"] else []),
+            ("to be deleted", size(bucket["retired_bytes"])),
+            ("cache", f"{size(bucket['cache_bytes'])} in {printable(bucket['home'])}"),
+            ("requests", ", ".join(f"{count:,} {method}" for method, count in bucket["requests"].items())),
+        ]
     if report["scrub_problems"]:
         rows.append(("last scrub", f"found {report['scrub_problems']} problems; run cfs fsck"))
     common.print_table(rows, "<<")

@@ -1,6 +1,7 @@
-"""Unmount a folder, and return once everything is on disk and the store is free."""
+"""Unmount a folder, and return once everything is on disk, or in the bucket, and the store is free."""
 
 import argparse
+import contextlib
 
 EXAMPLES = "  cfs umount ~/work"
 
@@ -22,7 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from .. import mounts
+    from .. import buckets, mounts
     from ..fuse.unmount import unmount
+    from . import uploading
 
-    unmount(mounts.resolve_point(args.point), args.lazy, args.force)
+    target = mounts.resolve_point(args.point)
+    mount = mounts.at(target) or mounts.of(target)
+    is_uploading = mount and buckets.address_of(mount.store) and not mount.read_only
+    with uploading.progress(mount.store) if mount and is_uploading else contextlib.nullcontext():
+        unmount(target, args.lazy, args.force)

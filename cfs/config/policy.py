@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from . import globs
-from .units import DAY, KIB, MIB, MINUTE
+from .units import DAY, GIB, KIB, MIB, MINUTE
 
 NEVER = "never"
 """The codec of a rule whose files are not recompressed."""
@@ -22,6 +22,18 @@ class StoreConfig:
 class CacheConfig:
     decoded: int = 64 * MIB
     dirty: int = 32 * MIB
+    disk: int = 4 * GIB
+
+
+@dataclass(frozen=True)
+class RemoteConfig:
+    """For a store in a bucket."""
+
+    upload_interval: float = 60.0
+    poll_interval: float = 5.0
+    timeout: float = 30.0
+    lease: float = 60.0
+    grace: float = 60 * MINUTE
 
 
 @dataclass(frozen=True)
@@ -101,3 +113,4 @@ class Config:
     rules: tuple[Rule, ...] = ()
     snapshots: SnapshotConfig = SnapshotConfig()
     similar: SimilarConfig = SimilarConfig()
+    remote: RemoteConfig = RemoteConfig()

@@ -123,7 +123,15 @@ CONFIG = Section(
         pack_size=_size(64 * KIB, GIB),
         commit_interval=_duration(0.01, 5),
     ),
-    cache=Section(policy.CacheConfig, decoded=_size(64 * KIB), dirty=_size(64 * KIB)),
+    cache=Section(policy.CacheConfig, decoded=_size(64 * KIB), dirty=_size(64 * KIB), disk=_size(4 * MIB)),
+    remote=Section(
+        policy.RemoteConfig,
+        upload_interval=_duration(0.1),
+        poll_interval=_duration(0.1, units.DAY),
+        timeout=_duration(0.5, units.DAY),
+        lease=_duration(1, units.DAY),
+        grace=_duration(),
+    ),
     idle=Section(
         policy.IdleConfig,
         quiet=_duration(),

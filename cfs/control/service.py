@@ -88,6 +88,9 @@ class Service:
         if request == "release":
             self.wanted.set()
             return self.leaving or self._yields
+        if request == "bucket":  # also while the last upload is under way
+            status = self._store.bucket_status()
+            return status and vars(status)
         if request == "await_close":
             self._closed.wait()
             if self._failure:

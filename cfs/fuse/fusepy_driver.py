@@ -19,6 +19,7 @@ from typing import Any
 
 import fuse
 
+from .. import buckets
 from ..errors import CfsError
 from ..volume import Volume
 from ..volume.snapshots import Stale
@@ -33,6 +34,7 @@ from .options import Options
 # Every change to a name comes through the kernel, so it may remember names, though not attributes.
 _OPTIONS = ["use_ino", "big_writes", "attr_timeout=0", "entry_timeout=86400", "negative_timeout=86400"]
 _OPTIONS += ["subtype=cfs", "default_permissions"]
+_FOLLOWING = ["entry_timeout=1", "negative_timeout=1"]  # but in a bucket, another machine changes names
 _LOOKUP = 1  # its opcode
 _THREADS = 10  # they mostly wait: for a sync, an encoder or a decoder
 _LAST_REQUESTS = 1000  # that a thread still serves once it should stop: the kernel may have queued writes
@@ -74,6 +76,7 @@ class Connection:
         flags = options.flags & (mounting.HELPER_FLAGS | {"allow_other", "allow_root"})
         # Only where it is needed, since some releases of fusermount3 refuse it.
         flags |= {"nonempty"} if os.listdir(point) else set()
+        follows = options.read_only and buckets.address_of(store)
         fuse._libfuse.fuse_main_real = self._mount
         binding = Binding(
             self._operations,
@@ -81,7 +84,7 @@ class Connection:
             raw_fi=True,
             encoding=ENCODING,
             foreground=True,
-            options=[f"fsname={source}", *sorted(flags), *_OPTIONS],
+            options=[f"fsname={source}", *sorted(flags), *_OPTIONS, *(_FOLLOWING if follows else [])],
         )
         binding.operations = self._operations  # fusepy takes the mount to be over
         self.device = mounting.device_at(point)

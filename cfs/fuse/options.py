@@ -17,7 +17,7 @@ _ALTERNATIVES = (
     {"noexec", "exec"},
     {"sync", "async"},
 )
-_FLAGS = {"allow_other", "allow_root", "debug"}.union(*_ALTERNATIVES)
+_FLAGS = {"allow_other", "allow_root", "debug", "remote_sync"}.union(*_ALTERNATIVES)
 _ALIASES = {"atime": "relatime", "nostrictatime": "relatime", "norelatime": "relatime"}
 _ALIASES |= {"allow_suid": "suid", "allow_dev": "dev"}  # mount(8) keeps `suid` and `dev` from a helper
 _FOR_OTHERS = {"defaults", "auto", "noauto", "nofail", "user", "users", "nouser", "owner", "group", "_netdev"}

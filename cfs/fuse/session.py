@@ -116,6 +116,8 @@ class Session:
         volume = Volume(open_store(self._store, mode, self._config))
         service = stack.enter_context(Service(volume.store, self._policy, volume, self._point))
         service.expects_daemon = self._options.recompress and mode is Mode.WRITE
+        volume.store.syncs_remotely = "remote_sync" in self._options.flags
+        volume.snapshots.follow_bucket()
         self._set_atime(volume)
         return service, volume
 

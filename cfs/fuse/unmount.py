@@ -8,7 +8,7 @@ import os
 import time
 from pathlib import Path
 
-from .. import control, mounts
+from .. import buckets, control, mounts
 from ..errors import CfsError
 from ..store.store import is_store, wait_until_free
 from ..text import printable
@@ -59,11 +59,13 @@ def _unmount(mount: mounts.Mount) -> None:
     with contextlib.closing(writer):
         # Asked beforehand, or a quick mount could be gone before it heard the question.
         writer.call("status")
+        if not _is_writers(mount):
+            return detach(mount.point)
         writer.send("await_close")
         detach(mount.point)
-        if _lives_on(mount.store):
+        if _lives_on(mount):
             control.ask(mount.store, "commit")
-            if not mounts.of(mount.store):
+            if not _is_mounted_elsewhere(mount):
                 raise CfsError(
                     f"{printable(mount.point)} is unmounted and all is on disk, but the store is still in use: "
                     "another mount namespace has a copy of the mount"
@@ -92,18 +94,31 @@ def _unmount_promptly(mount: mounts.Mount, force: bool) -> None:
             control.ask(mount.store, "status", timeout=_ANSWER)
             writer = stack.enter_context(contextlib.closing(control.Client(mount.store, _LAST_COMMIT)))
             writer.call("status")
+            is_writers = _is_writers(mount)
         except control.WriterGone:
             detach(mount.point, lazily=True, abort=force)
             return _require_store_in_place(mount)
         writer.send("await_close")
         detach(mount.point)
         try:
-            if mounts.of(mount.store):
+            if _is_mounted_elsewhere(mount) or not is_writers:
                 control.ask(mount.store, "commit", timeout=_LAST_COMMIT)
             else:
                 writer.receive()
         except control.WriterGone:
             log.warning("%s is unmounted, but its last commit is not done yet", printable(mount.point))
+
+
+def _is_writers(mount: mounts.Mount) -> bool:
+    """A bucket may have a read-only mount beside its writer, on the same machine."""
+    if not (mount.read_only and buckets.address_of(mount.store)):
+        return True
+    point = control.ask(mount.store, "status")["mount_point"]
+    return bool(point and (served := mounts.at(Path(point))) and served.device == mount.device)
+
+
+def _is_mounted_elsewhere(mount: mounts.Mount) -> bool:
+    return any(other.device == mount.device and other.store == mount.store for other in mounts.mounts())
 
 
 def _sync(mount: mounts.Mount) -> str | None:
@@ -125,19 +140,19 @@ def _sync(mount: mounts.Mount) -> str | None:
 
 def _require_store_in_place(mount: mounts.Mount) -> None:
     with contextlib.suppress(PermissionError):
-        if not mount.read_only and not is_store(mount.store):
+        if not (mount.read_only or buckets.address_of(mount.store)) and not is_store(mount.store):
             raise CfsError(
                 f"{printable(mount.point)} is unmounted, but its store {printable(mount.store)} was deleted "
                 "or moved while it was mounted, so the last changes may be lost"
             )
 
 
-def _lives_on(store: Path) -> bool:
+def _lives_on(mount: mounts.Mount) -> bool:
     """Say whether the mount's process keeps serving, as it does for a bind mount."""
     deadline = time.monotonic() + _NOTICE
     with contextlib.suppress(control.WriterGone):
-        while not control.ask(store, "release"):
-            if mounts.of(store) or time.monotonic() > deadline:
+        while not control.ask(mount.store, "release"):
+            if _is_mounted_elsewhere(mount) or time.monotonic() > deadline:
                 return True
             time.sleep(0.01)
     return False

@@ -12,14 +12,19 @@ import logging
 import os
 import threading
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+from .. import buckets, mounts
 from .. import config as configuration
-from .. import mounts
 from ..config import Config
 from ..errors import CfsError, WouldBlock, refusal
 from ..text import printable
+from . import remote
+from .backend.bucket import lookup
+from .backend.bucket.home import Home
+from .backend.bucket.packs import Bucket, WritableBucket
 from .backend.folder import Folder, pack_name
 from .backend.lock import Lock, wait_until_free, writer_pids
 from .backend.ownership import give_to_owner
@@ -36,6 +41,7 @@ from .creation import (
     lay_out,
     require_short,
     require_store,
+    stored_size,
 )
 from .format.records import FORMAT_VERSION, Record, block_key
 from .index import NAME as INDEX_NAME
@@ -44,11 +50,12 @@ from .index.hints import Hints
 from .index.paths import Paths
 from .index.schema import BlockRow
 from .index.tree import Tree
-from .journal import opening
+from .journal import homes, opening
 from .journal.catalog import Catalog, require_live
 from .journal.commit import Committer, Pending
 from .journal.contents import Content, Contents, require_known
 from .journal.folding import Folding
+from .journal.following import Difference, Follower, WatchedIndex
 from .journal.stored import StoredBytes
 from .model import (
     FAST_CODECS,
@@ -64,6 +71,7 @@ from .model import (
     Statistics,
     Tally,
 )
+from .remote import BucketStatus
 from .upkeep import statistics
 from .upkeep.backup import Backup, BackupReport, Bar, PackGone
 from .upkeep.compaction import Compactor
@@ -72,6 +80,7 @@ from .upkeep.manifest import ManifestKeeper
 from .upkeep.mending import Mending
 from .upkeep.metadata import Metadata
 from .upkeep.moment import Source
+from .upkeep.publishing import Publisher
 from .upkeep.scheduler import COMMIT_AT_WEIGHT, Scheduler
 from .upkeep.snapshots import SnapshotKeeper
 from .upkeep.space import Space, drop_reserve_file, has_no_room
@@ -87,9 +96,11 @@ __all__ = [
     "BackupReport",
     "Bar",
     "BlockRow",
+    "BucketStatus",
     "Catalog",
     "Content",
     "Contents",
+    "Difference",
     "Folder",
     "Forest",
     "Hints",
@@ -113,6 +124,7 @@ __all__ = [
     "require_known",
     "require_live",
     "require_store",
+    "stored_size",
     "wait_until_free",
     "writer_pids",
 ]
@@ -146,6 +158,8 @@ class Writer(Protocol):
 
 def load_policy(store: Path, source: StrPath | None = None) -> tuple[str, Config]:
     """Return the text and meaning of the policy that `source` names, or else of a store's own."""
+    if not source and buckets.address_of(store):
+        lookup.fetch_policy(store)
     if not source and not (store / CONFIG_NAME).exists():
         return "", Config()
     source = source or store / CONFIG_NAME
@@ -158,8 +172,17 @@ def create(path: StrPath, block_size: int = DEFAULT_BLOCK_SIZE, config: StrPath 
     path = mounts.resolve(path)
     require_short(path)
     text, policy = load_policy(path, config)
-    if lay_out(path, block_size, text):
-        Store(path, config=policy, threads=False, rebuild=True).close()
+    if not lay_out(path, block_size, text):
+        return
+    try:
+        store = Store(path, config=policy, threads=False, rebuild=True)
+    except CfsError:
+        if buckets.address_of(path) and not Home(path).head().moment:
+            with contextlib.suppress(CfsError), contextlib.ExitStack() as stack:
+                stack.callback(Lock(path, exclusive=True, wait=False).release)
+                homes.clear(path)
+        raise
+    store.close()
 
 
 class Store:
@@ -188,10 +211,15 @@ class Store:
         require_short(self.path)
         self.config = config or load_policy(self.path)[1]
         self._writer = writer
+        self.syncs_remotely = False
+        """Whether `sync` also waits until the bucket, if there is one, has the changes."""
         self._subscribers: list[Callable[[Collection[int]], None]] = []
         with contextlib.ExitStack() as stack:
             lock = None
-            if mode is not Mode.FOLLOW:
+            self.is_remote = bool(buckets.address_of(self.path))
+            if self.is_remote:
+                Home(self.path).make()
+            if self.writable or (mode is Mode.READ and not self.is_remote):
                 lock = Lock(
                     self.path,
                     exclusive=self.writable,
@@ -201,7 +229,8 @@ class Store:
                 )
                 stack.callback(lock.release)
             self._last = stack.enter_context(contextlib.ExitStack())
-            self._disk = stack.enter_context(contextlib.closing(make_backend(self.path)))
+            self._bucket = self._open_bucket(stack, is_leaving) if self.is_remote else None
+            self._disk = stack.enter_context(contextlib.closing(self._bucket or make_backend(self.path)))
             self._opened = self._open_index(stack, rebuild)
             self._index = self._opened.index
             self._is_sound = False
@@ -222,14 +251,16 @@ class Store:
         was_writable, self.writable = self.writable, False
         with self._resources:
             if was_writable:
-                self._scheduler.stop()
+                self.stop_upkeep()
                 self._upkeep.close()
                 self._is_sound = self._log.is_indexed()  # a full disk may have stopped upkeep halfway
                 self.before_unlock(self._space.leave_reserve_file)
+                if isinstance(self._bucket, WritableBucket):
+                    remote.finish(self._bucket, self._send_all, self.before_unlock)
 
     def abandon(self) -> None:
         """Let go with no commit, as a crash would."""
-        self._scheduler.stop()
+        self.stop_upkeep()
         self.writable = False
         self._resources.close()
 
@@ -255,6 +286,8 @@ class Store:
             raise refusal(errno.EROFS)
         if self._log.failure:
             self._log.check()
+        if self._publisher:
+            self._publisher.check()
         if self._space.tight or self.catalog.draft.weight > COMMIT_AT_WEIGHT:
             self._scheduler.request_commit()
 
@@ -267,6 +300,8 @@ class Store:
             self.commit()
         if not self._ingest.wait_until_below(self._space.backlog // 2, None if wait else _BRIEF_WAIT):
             raise WouldBlock
+        if size and self._publisher:
+            self._publisher.wait_for_room(self._upkeep, wait)
         if size and not self._space.take_credit(size):
             self._committer.check()
             self._find_room(lambda: self._space.admit(size, self._upkeep.unwritten()), wait)
@@ -284,6 +319,8 @@ class Store:
         """Return once every change so far would survive a power cut."""
         if self.writable:
             self._committer.sync(urgent=True)
+            if self.syncs_remotely:
+                self._send_all()
 
     def commit(self) -> None:
         """As `sync`, and have `tree` and other processes see the changes too."""
@@ -336,6 +373,23 @@ class Store:
             self._pending.stored.forget_all()
             return seq
 
+    def follow_bucket(self, listener: Callable[[Difference], None]) -> None:
+        """If this only reads a bucket, keep up with its writer from now on. `listener` is told without the lock."""
+
+        def announce(difference: Difference) -> None:
+            with self.lock:
+                self.catalog.reload()
+                self._pending.stored.forget_all()
+            listener(difference)
+
+        if self._bucket and isinstance(self._index, WatchedIndex):
+            interval = self.config.remote.poll_interval
+            follower = Follower(self._bucket, self._opened.packs, self._index, interval, announce)
+            self._resources.callback(follower.close)
+
+    def bucket_status(self) -> BucketStatus | None:
+        return remote.status(self._bucket) if self._bucket else None
+
     def stored_bytes(self, inode: Inode) -> int:
         """Return what a file's journalled blocks take in the packs, under the lock."""
         return self._pending.stored.of(inode)
@@ -379,12 +433,15 @@ class Store:
         else:
             disk = os.statvfs(self.path)
             free = disk.f_bavail * disk.f_frsize
+        if self._bucket and not self._space.tight:
+            free = remote.ROOM
         return Room(used + self._space.held, free, self._index.facts.inodes)
 
     def statistics(self) -> Statistics:
-        return statistics.gather(
+        found = statistics.gather(
             self.path, FORMAT_VERSION if self.writable else self._opened.version, self._index
         )
+        return remote.in_bucket(found, self._bucket) if self._bucket else found
 
     # Snapshots. `tree` lists them.
 
@@ -462,7 +519,11 @@ class Store:
 
     def stop_upkeep(self) -> None:
         """End all that happens unasked, ahead of closing."""
+        if self._publisher:
+            self._publisher.interrupt()
         self._scheduler.stop()
+        if self._publisher:
+            self._publisher.stop()
         with self._committer.progress:
             self._committer.progress.notify_all()
 
@@ -491,6 +552,22 @@ class Store:
     def mend(self) -> Mending:
         return Mending(self._opened, self._pending, self._log, self._blocks, self._committer, self._upkeep)
 
+    def _open_bucket(self, stack: contextlib.ExitStack, is_leaving: Callable[[], bool]) -> Bucket:
+        if self.config == Config():  # as for commands that a faulty policy must not stop
+            own = lookup.policy_of(self.path)
+            self.config = replace(self.config, cache=own.cache, remote=own.remote)
+        if self.mode is Mode.FOLLOW:
+            return remote.beside_writer(self.path, self.config)
+        if self.mode is Mode.READ:
+            return homes.to_read(self.path, self.config, stack, is_leaving)
+        bucket = homes.to_write(self.path, self.config)
+        self.config = remote.fitted(self.config, bucket)
+        return bucket
+
+    def _send_all(self) -> None:
+        if self._publisher:
+            self._publisher.send_all(self._upkeep)
+
     def _open_index(self, stack: contextlib.ExitStack, rebuild: bool) -> opening.Opened:
         name = printable(self.path)
         try:
@@ -498,6 +575,8 @@ class Store:
                 return opening.follow(
                     self.path, self._disk, self._writer.rebuild_index if self._writer else None
                 )
+            if self._bucket and self._bucket.home.path != self.path:
+                return opening.Opening(self._bucket.home.path, self._disk, None, is_view=True).open()
             start = opening.Opening(self.path, self._disk, None if self.writable else stack)
             if self.writable:
                 drop_reserve_file(self.path)
@@ -508,7 +587,7 @@ class Store:
                     f"the disk that holds {name} has no room left for the index; free a few "
                     "megabytes on it, or read the store with: cfs mount -o ro"
                 ) from None
-            if error.filename:
+            if error.filename or isinstance(error, CfsError):
                 raise
             raise CfsError(f"{name} can't be opened: {error.strerror}") from None
 
@@ -519,7 +598,8 @@ class Store:
         self.volume_id = packs.identity.volume
         self._space = space = Space(self.path, config, lock)
         stack.callback(space.release_reserve)
-        next_pack = 1 + max([index.facts.highest_pack, *self._disk.numbers()])
+        published = self._bucket.home.head().highest_pack if self._bucket else 0
+        next_pack = 1 + max([index.facts.highest_pack, published, *self._disk.numbers()])
         self._log = log = Log(packs, space, config.store.parity, next_pack, list(opened.recovery.unsealed))
         self._blocks = blocks = Blocks(packs, index, log)
         self._ingest = stack.enter_context(contextlib.closing(Ingest(blocks, threads and self.writable)))
@@ -536,8 +616,22 @@ class Store:
         self._manifest = manifest = ManifestKeeper(self._disk, index, log, space, opened.manifest)
         spares = Spares(index, log, blocks, committer)
         compactor = Compactor(packs, index, log, blocks, committer, metadata, manifest, spares)
+        self._publisher = None
+        if isinstance(self._bucket, WritableBucket):
+            self._publisher = Publisher(self._bucket, index, 2 * config.remote.timeout)
         self._upkeep = Upkeep(
-            pending, index, log, space, committer, folding, metadata, manifest, compactor, blocks, spares
+            pending,
+            index,
+            log,
+            space,
+            committer,
+            folding,
+            metadata,
+            manifest,
+            compactor,
+            blocks,
+            spares,
+            self._publisher,
         )
         self._scheduler = Scheduler(
             pending, committer, folding, log, self._upkeep, config.store.commit_interval
@@ -562,6 +656,8 @@ class Store:
         self._space.keep_reserve()
         if threads:
             self._scheduler.start()
+            if self._publisher:
+                self._publisher.start(self._upkeep)
             if self._opened.recovery.scanned or self._index.facts.unswept:
                 self._scheduler.request_maintenance()
 

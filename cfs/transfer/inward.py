@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from .. import mounts
+from .. import buckets, mounts
 from ..control.service import Service
 from ..control.target import open_store
 from ..errors import CfsError, is_full
@@ -39,7 +39,7 @@ def prepare(top: Path, name: StrPath, block_size: int | None, config: StrPath | 
         # The same command must be able to go on after a stop, so only a flag that disagrees is a mistake.
         if config and load_policy(path, config)[1] != load_policy(path)[1]:
             raise CfsError(f"{shown} has another policy; leave out --config, or edit its config.yaml")
-    elif path.is_dir() and not is_vacant(path):
+    elif path.is_dir() and not (buckets.address_of(path) or is_vacant(path)):
         raise CfsError(f"{shown} holds files but is not a store; give a new or empty folder as STORE")
     else:
         create(path, block_size or DEFAULT_BLOCK_SIZE, config or "default")

@@ -6,7 +6,7 @@ import ctypes
 import os
 import stat
 
-from .. import mounts
+from .. import buckets, mounts
 from ..config import Config
 from ..control import target
 from ..errors import CfsError
@@ -31,6 +31,7 @@ def export_tree(
     snapshot: str | None = None,
 ) -> ExportReport:
     """Copy what a volume holds into the folder `to`. After Ctrl-C, the files that were whole are kept."""
+    buckets.require_local(to, "the folder to export into")
     path, inner = target.locate(name)
     folder, report = mounts.resolve(to), ExportReport()
     mount = mounts.holding(folder)

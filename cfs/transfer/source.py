@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from .. import mounts
+from .. import buckets, mounts
 from ..errors import CfsError
 from ..store.store import StrPath
 from ..text import printable
@@ -35,6 +35,7 @@ class Entry(NamedTuple):
 
 def require_folder(name: StrPath) -> Path:
     """Return the real path of a folder that can be read."""
+    buckets.require_local(name, "the folder to read")
     path = mounts.resolve(name)
     if not stat.S_ISDIR(os.stat(name).st_mode):
         raise CfsError(f"{printable(name)} is not a folder; give the folder that holds it")

@@ -10,6 +10,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from .. import waiting
 from ..codecs import Bytes
 from ..errors import WouldBlock
 from ..machine import cores
@@ -53,9 +54,9 @@ class BlockCache:
         self._slow_jobs = 0
         self._lock = threading.Lock()
         # Three queues, so that nothing that a reader waits for stands behind a slower or less urgent job.
-        self._fast_ahead = ThreadPoolExecutor(cores(), "ahead")
-        self._slow_ahead = ThreadPoolExecutor(cores(), "ahead")
-        self._slow_now = ThreadPoolExecutor(cores(), "decode")
+        self._fast_ahead = ThreadPoolExecutor(cores(), "ahead", waiting.be_brief)
+        self._slow_ahead = ThreadPoolExecutor(cores(), "ahead", waiting.be_brief)
+        self._slow_now = ThreadPoolExecutor(cores(), "decode", waiting.be_brief)
 
     def fetch(
         self, keys: Iterable[int], wait: bool, if_slow: Callable[[], None] | None = None

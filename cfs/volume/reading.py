@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..codecs import Bytes
+from ..errors import WouldBlock
 from ..store.model import HOLE, INCOMPLETE, Inode, Patched, overlay
 from ..store.store import Content, require_known
 from .cache import BlockCache
@@ -17,6 +18,7 @@ class Reading:
     def __init__(self, state: State) -> None:
         store = state.store
         self._lock = state.lock
+        self._is_remote = store.is_remote
         self._contents = store.contents
         self._block_size = store.block_size
         self._cache = BlockCache(store, store.config.cache.decoded)
@@ -32,6 +34,8 @@ class Reading:
         block_size = self._block_size
         first = offset - offset % block_size
         keys = [block for block in blocks if type(block) is int and block]
+        if self._is_remote and not wait and (keys or any(isinstance(block, Patched) for block in blocks)):
+            raise WouldBlock  # any record may have to come from the bucket
         is_whole = len(keys) == len(blocks) > 1
         if is_whole and (joined := self._cache.joined(keys)) and len(joined) >= end - first:
             return joined[offset - first : end - first]

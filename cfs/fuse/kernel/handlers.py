@@ -24,6 +24,7 @@ from .listings import Listings
 from .notify import Notifier
 from .protocol import FOPEN_KEEP_CACHE, FOPEN_NOFLUSH, Feature
 from .replies import ABSENT, Replies
+from .waits import Interrupts, ReadsAhead
 
 _PRIVILEGES = stat.S_ISUID | stat.S_ISGID
 _CHANGES = protocol.FATTR_MODE | protocol.FATTR_UID | protocol.FATTR_GID | protocol.FATTR_SIZE
@@ -63,6 +64,8 @@ class Handlers:
         self._entry = self._replies.entry
         self._listings = Listings(volume, self._replies, notifier)
         self._cp = CpOpens(volume, notifier)
+        self.interrupts = Interrupts()
+        self._reads_ahead = ReadsAhead(volume) if volume.store.is_remote else None
         self._sees_every_open = is_restricted or is_traced
         self._writes_directly = DIRECT_WRITES_ARE_COHERENT and Feature.DIRECT_IO_ALLOW_MMAP in self._features
         self._is_restricted = is_restricted
@@ -285,6 +288,8 @@ class Handlers:
     # Contents
 
     def read(self, request: Request, offset: int, size: int, flags: int, wait: bool = False) -> Bytes:
+        if wait and self._reads_ahead:
+            return self._reads_ahead.read(request.node, offset, size, flags)
         return self._data.read(request.node, offset, size, wait, not flags & os.O_NOATIME)
 
     def write(
@@ -322,6 +327,9 @@ class Handlers:
         self._files.fsync(request.node)
 
     fsyncdir = syncfs = fsync
+
+    def interrupt(self, request: Request, unique: int) -> None:
+        self.interrupts.interrupt(unique)
 
     def destroy(self, request: Request) -> None:
         pass

@@ -38,6 +38,7 @@ class Loop:
     def __init__(self, channel: Channel, handlers: Handlers, only_for: set[int] | None, debug: bool) -> None:
         """With `only_for`, all other users are turned away."""
         self._channel = channel
+        self._interrupts = handlers.interrupts
         self._table: dict[int, Serve] = {_NATIVE_OPENS: handlers.count_opens}
         for opcode, operation in OPERATIONS.items():
             serve = _bind(operation, getattr(handlers, operation.name.lower(), _unsupported))
@@ -60,13 +61,16 @@ class Loop:
                     payload = find(opcode, unknown)(request)
                 except WouldBlock:
                     unique = 0
+                    self._interrupts.begin(request.unique)
                     pool.submit(self._serve_waiting, request)
                 except Exception as error:  # whatever it is, the mount lives on
                     code = errno_of(error, _name(opcode).lower())
+            self._interrupts.interrupt_all()
 
     def _serve_waiting(self, request: Request) -> None:
         try:
-            code, payload = 0, self._table[request.opcode](request, wait=True)
+            with self._interrupts.serving(request.unique):
+                code, payload = 0, self._table[request.opcode](request, wait=True)
         except Exception as error:
             code, payload = errno_of(error, _name(request.opcode).lower()), None
         if request.unique:

@@ -51,6 +51,7 @@ OUT_HEADER = Layout("fuse_out_header", "len:I error:i unique:Q")
 INIT_IN = Layout("fuse_init_in", "major:I minor:I max_readahead:I flags:I flags2:I unused:44x")
 FORGET_IN = Layout("fuse_forget_in", "nlookup:Q")
 FORGET_ONE = Layout("fuse_forget_one", "nodeid:Q nlookup:Q")
+INTERRUPT_IN = Layout("fuse_interrupt_in", "unique:Q")
 BATCH_FORGET_IN = Layout("fuse_batch_forget_in", "count:4x dummy:4x")
 SETATTR_IN = Layout(
     "fuse_setattr_in",
@@ -181,7 +182,7 @@ OPERATIONS = {
     29: Operation("RELEASEDIR"),
     30: Operation("FSYNCDIR"),
     35: Operation("CREATE", CREATE_IN, 1),
-    36: Operation("INTERRUPT"),
+    36: Operation("INTERRUPT", INTERRUPT_IN, is_answered=False),
     38: Operation("DESTROY"),
     39: Operation("IOCTL"),
     40: Operation("POLL"),

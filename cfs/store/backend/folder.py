@@ -1,4 +1,4 @@
-"""All pack I/O. Another backing, or a test that records or fails I/O, replaces this one class."""
+"""The backend for a folder. A test that records or fails I/O derives from it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import os
 import re
 import resource
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ...codecs import Bytes
@@ -28,7 +28,7 @@ def pack_name(number: int) -> str:
 
 
 class Folder:
-    """A store's `packs` folder. Nothing is durable before `sync`, and no name before `sync_names`."""
+    """A store's `packs` folder. `Backend` says what the methods promise."""
 
     def __init__(self, store: Path) -> None:
         self._store = store
@@ -51,12 +51,16 @@ class Folder:
         return self._path(number).stat().st_size
 
     def read(self, number: int, offset: int, length: int) -> bytes:
-        """Return up to `length` bytes: fewer only at the pack's end."""
         file = self._readers.get(number) or self._open(self._readers, number, os.O_RDONLY)
         return os.pread(file.fileno(), length, offset)
 
+    def with_ends_ready(self, numbers: Sequence[int]) -> Iterator[int]:
+        return iter(numbers)
+
+    def fetch_again(self, number: int, offset: int, length: int) -> bool:
+        return False
+
     def evict(self, number: int) -> None:
-        """Drop a pack from the page cache, so that the next read shows what the disk really holds."""
         with _File(self._path(number), os.O_RDONLY) as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -73,7 +77,6 @@ class Folder:
         os.ftruncate(file.fileno(), size)
 
     def start_sync(self, number: int, offset: int, length: int) -> None:
-        """Start a range on its way to the disk, so that `sync` has less to wait for."""
         file = self._writer(number)
         # On pages that are still dirty, this advice starts write-back and drops nothing.
         os.posix_fadvise(file.fileno(), offset, length, os.POSIX_FADV_DONTNEED)
@@ -88,7 +91,6 @@ class Folder:
         sync_path(self._folder)
 
     def finish(self, number: int) -> None:
-        """Say that a pack will not be written again."""
         with self._lock:
             self._writers.pop(number, None)
 
@@ -98,7 +100,6 @@ class Folder:
         self.forget(new_number)
 
     def replace(self, number: int, parts: Iterable[Bytes]) -> None:
-        """Put new content in a pack's place, atomically and durably."""
         with self._drafting:
             self.delete(DRAFT)  # a crash may have left one
             try:
@@ -116,12 +117,10 @@ class Folder:
         self.forget(number)
 
     def set_aside(self, number: int) -> None:
-        """Move a pack that can't be read whole out of the way, keeping its bytes."""
         set_aside(self._store, self._path(number))
         self.forget(number)
 
     def forget(self, number: int) -> None:
-        """Let go of a pack's file, so that its space returns once it is deleted."""
         with self._lock:
             self._readers.pop(number, None)
             self._writers.pop(number, None)

@@ -9,9 +9,9 @@ from collections.abc import Collection, Sequence
 
 from blake3 import blake3
 
-from ... import codecs
+from ... import codecs, waiting
 from ...codecs import Bytes
-from ...errors import Damaged
+from ...errors import Damaged, Unreachable
 from ..format.records import MAX_PROBE, Record, block_key
 from ..index import Index
 from ..model import FAST_CODECS, HOLE, NOWHERE, BlockRef, Kind, Patched, Role, overlay
@@ -229,6 +229,9 @@ class Blocks:
         bases = [self._sound_record(ref) for ref in refs if ref]
         return all(base and self._has_dictionary(base) for base in bases)
 
+    def _is_shareable(self, key: int, record: Record) -> bool:
+        return self._has_dictionary(record) and (not record.bases or self._may_share(key, record))
+
     def _has_dictionary(self, record: Record) -> bool:
         return not record.dictionary or self.dictionaries.is_usable(record.dictionary)
 
@@ -238,14 +241,19 @@ class Blocks:
         while probe <= MAX_PROBE:
             key = block_key(digest, probe)
             ref = self.locate(key)
-            record = self._sound_record(ref) if ref else None
+            try:
+                with waiting.briefly():
+                    record = self._sound_record(ref) if ref else None
+                    if record and record.tag == digest and not self._is_shareable(key, record):
+                        record = None
+            except Unreachable:
+                if probe < MAX_PROBE:
+                    probe += 1  # it may be another block, and a write must not wait for the bucket
+                    continue
+                record = None
             if record and record.tag != digest:
                 probe += 1  # another block has this key
                 continue
-            if record and not (
-                self._has_dictionary(record) and (not record.bases or self._may_share(key, record))
-            ):
-                record = None
             if ref and record and ref.pack not in self.retiring:
                 return key
             record = record or self._encode([(data, digest)], probe)[0]

@@ -7,9 +7,10 @@ import errno
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from ...errors import CfsError, Damaged
+from ...errors import CfsError, Damaged, Unreachable
 from ...text import printable
-from ..backend.folder import MANIFEST, Folder, pack_name
+from ..backend.folder import MANIFEST, pack_name
+from ..backend.interface import Backend
 from ..format import manifest as manifests
 from ..format.manifest import Manifest
 from ..format.records import (
@@ -26,12 +27,12 @@ from ..format.seal import SECTOR
 _WAY_OUT = "install a newer cfs"
 
 
-def read_what_is_left(disk: Folder, number: int, offset: int, length: int) -> bytes:
+def read_what_is_left(disk: Backend, number: int, offset: int, length: int) -> bytes:
     """Read a range, with zeros for sectors that the disk refuses: their checksums then fail."""
     try:
         return disk.read(number, offset, length)
     except OSError as error:
-        if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
+        if isinstance(error, Unreachable) or error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
             raise
     boundary = (offset + length // 2) // SECTOR * SECTOR
     if boundary <= offset:
@@ -42,7 +43,7 @@ def read_what_is_left(disk: Folder, number: int, offset: int, length: int) -> by
     return front + read_what_is_left(disk, number, boundary, offset + length - boundary)
 
 
-def header_of(disk: Folder, number: int) -> PackHeader | None:
+def header_of(disk: Backend, number: int) -> PackHeader | None:
     """Return what a pack's header, or the copy at its end, says. Raise if this release can't read it."""
     for offset in (0, max(0, disk.size(number) - PACK_HEADER_SIZE)):
         if header := parse_pack_header(read_what_is_left(disk, number, offset, PACK_HEADER_SIZE)):
@@ -53,7 +54,7 @@ def header_of(disk: Folder, number: int) -> PackHeader | None:
     return None
 
 
-def identify(disk: Folder, numbers: list[int]) -> PackHeader | None:
+def identify(disk: Backend, numbers: list[int]) -> PackHeader | None:
     """Return the newest readable header. If the oldest is another volume's, return the one that most packs have."""
 
     def headers(among: Iterable[int]) -> Iterator[PackHeader]:
@@ -72,7 +73,7 @@ def identify(disk: Folder, numbers: list[int]) -> PackHeader | None:
     return next(header for header in every if header.identity == identity)
 
 
-def read_manifest(disk: Folder) -> Manifest | None:
+def read_manifest(disk: Backend) -> Manifest | None:
     """Return the manifest, or None if it is missing or damaged. Raise if this release can't use the store."""
     disk.forget(MANIFEST)  # another process may have replaced it
     try:

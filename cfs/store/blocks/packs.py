@@ -7,8 +7,9 @@ import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...errors import Damaged
-from ..backend.folder import Folder, pack_name
+from ...errors import Damaged, Unreachable
+from ..backend.folder import pack_name
+from ..backend.interface import Backend
 from ..format import record_table, seal
 from ..format.records import (
     FORMAT_VERSION,
@@ -95,7 +96,7 @@ def _table_at_end(frames: Framing, read: seal.Reader, size: int) -> Record | Non
 
 
 class Packs:
-    def __init__(self, disk: Folder, identity: Identity) -> None:
+    def __init__(self, disk: Backend, identity: Identity) -> None:
         self.disk = disk
         self.identity = identity
         self._reported: set[tuple[int, int]] = set()
@@ -123,6 +124,8 @@ class Packs:
             record = self._parse(
                 number, memoryview(read_what_is_left(self.disk, number, offset, length)), offset
             )
+            if not record and self.disk.fetch_again(number, offset, length):
+                return self.read(number, offset, length, mend=mend)
             if not record and mend:
                 record = self._parse(number, self._mended(number, offset, length), offset)
         except FileNotFoundError:
@@ -136,6 +139,8 @@ class Packs:
         records, start = [], 0
         try:
             data = memoryview(self.disk.read(number, offset, min(sum(lengths), _USUAL_RECORD)))
+        except Unreachable:
+            raise
         except OSError:
             data = memoryview(b"")
         for length in lengths:

@@ -167,6 +167,13 @@ class Connection:
             on_failure.pop_all()
         return Connection(copy, Access.FROZEN)
 
+    def save(self, path: Path) -> None:
+        """Write a copy to a new file."""
+        create(path)
+        with _translated(writing=True), contextlib.closing(sqlite3.connect(path)) as copy:
+            self._connection.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
+
     def trim_log(self) -> None:
         """Give back the space of SQLite's log, unless a reader is using it."""
         self._pragma("busy_timeout = 200")

@@ -11,7 +11,9 @@ from pathlib import Path
 
 from ...errors import CfsError
 from ...text import printable
+from ..backend.bucket.packs import Bucket
 from ..backend.folder import MANIFEST, Folder, set_aside
+from ..backend.interface import Backend
 from ..blocks.headers import identify, read_manifest
 from ..blocks.packs import Packs
 from ..format.manifest import Manifest
@@ -19,6 +21,7 @@ from ..format.records import FORMAT_VERSION
 from ..index import NAME, Index, file
 from ..index.database import Access, IndexDamaged
 from ..index.file import Condition
+from .following import WatchedIndex
 from .recovery import Recovery, catch_up, is_current
 
 log = logging.getLogger(__name__)
@@ -38,7 +41,7 @@ class Opened:
     recovery: Recovery = field(default_factory=Recovery)
 
 
-def follow(path: Path, disk: Folder, report_damage: Callable[[], object] | None) -> Opened:
+def follow(path: Path, disk: Backend, report_damage: Callable[[], object] | None) -> Opened:
     """Open the index that a running writer keeps. `report_damage` has the writer rebuild it."""
 
     def rebuild(_: int) -> Path:
@@ -51,9 +54,16 @@ def follow(path: Path, disk: Folder, report_damage: Callable[[], object] | None)
 
 
 class Opening:
-    """With `scratch`, the store is not written: an index that needs changes is copied to a folder on that stack."""
+    """With `scratch`, the store is not written: an index that needs changes is copied to a folder on that stack.
 
-    def __init__(self, path: Path, disk: Folder, scratch: contextlib.ExitStack | None) -> None:
+    A view is a reader's own home for a bucket: its index is written, and its packs are not.
+    """
+
+    def __init__(
+        self, path: Path, disk: Backend, scratch: contextlib.ExitStack | None, is_view: bool = False
+    ) -> None:
+        self._is_view = is_view
+        self._writes_packs = not (scratch or is_view)
         self._path = path
         self._own = path / NAME
         self._disk = disk
@@ -81,15 +91,19 @@ class Opening:
         is_sound = found in (Condition.CLOSED, Condition.UNCLOSED)
         is_outdated = is_sound and file.is_outdated(self._own)
         caught_up = None
+        is_remote = isinstance(self._disk, Bucket)  # a machine that is new to a bucket has no index
         if is_sound and not (rebuild or is_outdated):
             try:
                 caught_up = self._use_existing(found)
             except IndexDamaged:
                 found = Condition.CORRUPT
-        if not (caught_up or rebuild or is_outdated or self._scratch):
+        if not (caught_up or rebuild or is_outdated or self._scratch or (is_remote and not is_sound)):
             log.warning("the index is %s; rebuilding it from the packs", found.value)
         place, recovery = caught_up or self._make_new(keep_old=not is_outdated)
-        index = Index(place, Access.FROZEN if self._scratch else Access.WRITE, self._rebuild_while_open)
+        kind = WatchedIndex if self._is_view else Index
+        index = kind(place, Access.FROZEN if self._scratch else Access.WRITE, self._rebuild_while_open)
+        if self._is_view or (is_remote and self._scratch and found is Condition.MISSING):
+            found = Condition.UNCLOSED  # fsck has nothing to say of it
         packs = Packs(self._disk, index.identity)
         return Opened(packs, index, self._manifest, self._version, found, is_outdated, recovery)
 
@@ -106,7 +120,7 @@ class Opening:
         with contextlib.closing(Index(place, Access.WRITE)) as index:
             if found is Condition.UNCLOSED:
                 index.tables.verify()
-            return place, catch_up(index, self._packs_for(index), self._manifest, writable=not self._scratch)
+            return place, catch_up(index, self._packs_for(index), self._manifest, self._writes_packs)
 
     def _packs_for(self, index: Index) -> Packs:
         if self._identity not in (None, index.identity) or not index.identity.volume:
@@ -127,7 +141,7 @@ class Opening:
             file.remove(place)
         with contextlib.closing(Index.create(place, self._identity)) as index:
             packs = Packs(self._disk, self._identity)
-            return place, catch_up(index, packs, self._manifest, writable=not self._scratch)
+            return place, catch_up(index, packs, self._manifest, self._writes_packs)
 
     def _rebuild_while_open(self, seq: int) -> Path:
         """Make an index beside the damaged one. Other threads may be appending to the packs meanwhile."""
@@ -135,11 +149,13 @@ class Opening:
         place = self._scratch_place() if self._scratch else self._own.with_suffix(".new")
         file.remove(place)
         with (
-            contextlib.closing(Folder(self._path)) as disk,
+            contextlib.nullcontext(self._disk)
+            if isinstance(self._disk, Bucket)
+            else contextlib.closing(Folder(self._path)) as disk,
             contextlib.closing(Index.create(place, self._identity)) as index,
         ):
             recovery = catch_up(index, Packs(disk, self._identity), read_manifest(disk), False, until=seq)
-            if self._scratch:
+            if not self._writes_packs:
                 return place
             if index.facts.losses:
                 raise IndexDamaged("the packs lack some metadata too; unmount, and run cfs fsck")

@@ -114,7 +114,7 @@ class _Scan:
         self.recovery.scanned.update(numbers)
         if self._writable and numbers:
             self._disk.sync_names()
-        for number in numbers:
+        for number in self._disk.with_ends_ready(numbers):
             try:
                 self._take_in(number, known.get(number))
             except FileNotFoundError:  # the writer has just compacted it

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from ... import buckets
 from ...errors import CfsError, Damaged, is_full
 from ...text import printable
 from ..backend.folder import DRAFT, MANIFEST, Folder, make_folder, pack_name, sync_path
@@ -26,6 +27,7 @@ from ..format.manifest import ListedPack, Manifest, Mark
 from ..index import NAME, file
 from ..model import BlockRef, Moment
 from .backup_index import NextIndex
+from .bucket_backup import BackupBucket
 from .moment import PackImage, Source
 
 Bar = Callable[[int], contextlib.AbstractContextManager[Callable[[int], object]]]
@@ -81,7 +83,8 @@ class Backup:
                 for folder in (path, path.parent):
                     with contextlib.suppress(PermissionError):  # the parent need not be readable
                         sync_path(folder)
-            self._disk = stack.enter_context(contextlib.closing(make_backend(path)))
+            disk = BackupBucket(path) if buckets.address_of(path) else make_backend(path)
+            self._disk = stack.enter_context(contextlib.closing(disk))
             self.close = stack.pop_all().close
 
     def update(self, source: Source, bar: Bar, check: bool = False) -> None:

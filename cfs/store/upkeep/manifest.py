@@ -7,7 +7,8 @@ from collections.abc import Set
 from dataclasses import replace
 
 from ...errors import is_full
-from ..backend.folder import MANIFEST, Folder
+from ..backend.folder import MANIFEST
+from ..backend.interface import Backend
 from ..blocks.log import Log
 from ..format import manifest as manifests
 from ..format.manifest import ListedPack, Manifest, Mark
@@ -21,7 +22,7 @@ _MOST_MARKS = 256
 class ManifestKeeper:
     """It names only what the index knows, which is durable. A pack leaves it before it is deleted."""
 
-    def __init__(self, disk: Folder, index: Index, log: Log, space: Space, found: Manifest | None) -> None:
+    def __init__(self, disk: Backend, index: Index, log: Log, space: Space, found: Manifest | None) -> None:
         self._disk = disk
         self._index = index
         self._log = log

@@ -9,11 +9,14 @@ import os
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from typing import Protocol
 
-from ...errors import is_full
-from ..backend.folder import Folder
+from ...errors import Unreachable, is_full
+from ..backend.interface import Backend
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
+from ..format.manifest import Manifest
 from ..index import Index
 from ..index.history import Sweep
 from ..journal.commit import Committer, Pending
@@ -31,6 +34,13 @@ _CLOSING_TIME = 10.0  # seconds after which unmounting starts no more compaction
 _ROW = 512  # bytes that a row of metadata may take in the journal, the index and its log
 
 
+class Outlet(Protocol):
+    """What takes packs off this machine's disk, for a store in a bucket."""
+
+    def after_round(self, upkeep: Upkeep) -> bool:
+        """Called between rounds of compaction. It may wait, and says whether they may go on."""
+
+
 class Upkeep:
     def __init__(
         self,
@@ -45,7 +55,9 @@ class Upkeep:
         compactor: Compactor,
         blocks: Blocks,
         spares: Spares,
+        outlet: Outlet | None = None,
     ) -> None:
+        self._outlet = outlet
         self._pending = pending
         self._index = index
         self._log = log
@@ -158,13 +170,33 @@ class Upkeep:
     def seal_all(self) -> None:
         """Leave the packs as an unmounted store has them: sealed, in the manifest, and each note in two."""
         with self._lock:
-            self._metadata.protect(fully=True)
+            self._protect_if_reachable()
             self._log.roll()
             self._log.seal_ended()
             self._committer.update_index()
             self._manifest.close()
 
-    def hold_moment(self, pid: int, disk: Folder) -> Moment:
+    def paused(self) -> threading.RLock:
+        """While this is held, no pack is deleted."""
+        return self._lock
+
+    def cut_moment(self) -> Manifest:
+        """Commit and seal, and return a manifest of packs that hold a whole volume. Writers may go on meanwhile."""
+        with self._lock:
+            self._protect_if_reachable()
+            seq = self._index.seq
+            with self._log.lock:
+                self._log.roll()
+                cut = self._log.data_end().pack
+            self._log.seal_ended()
+            self._committer.update_index()
+            self._manifest.update()
+            listed = self._manifest.current
+            assert listed
+            packs = {number: pack for number, pack in listed.packs.items() if number < cut}
+            return replace(listed, seq=seq, packs=packs, marks=tuple(m for m in listed.marks if m.seq <= seq))
+
+    def hold_moment(self, pid: int, disk: Backend) -> Moment:
         """Commit and seal. Routine compaction spares the moment's packs until `pid` releases them or ends."""
         with self._lock:
             is_committed = False
@@ -208,14 +240,20 @@ class Upkeep:
 
     @contextlib.contextmanager
     def _unless_full(self) -> Iterator[None]:
-        """For work that can wait until the disk has room."""
+        """For work that can wait until the disk has room, or the bucket answers."""
         try:
             yield
+        except Unreachable as error:
+            log.warning("%s, so upkeep has to wait", error)
         except OSError as error:
             if not is_full(error):
                 raise
             self._space.draw_on_reserve()
             log.warning("the backing disk is full, so upkeep has to wait")
+
+    def _protect_if_reachable(self) -> None:
+        with contextlib.suppress(Unreachable):  # sealing matters more than a second copy
+            self._metadata.protect(fully=True)
 
     def _sweep(self, enough: Callable[[], bool] = lambda: False) -> None:
         """Let go of what only deleted snapshots held, a little in each transaction."""
@@ -236,6 +274,8 @@ class Upkeep:
             held = self._held_below() if effort in (ROUTINE, IDLE) else 0
             if packs := [number for number in group if number >= held]:
                 self._compactor.compact(packs)
+                if self._outlet and not self._outlet.after_round(self):
+                    return
 
     def _held_below(self) -> int:
         return max(

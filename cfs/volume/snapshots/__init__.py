@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 from ...errors import CfsError
 from ...store.model import ROOT, SNAPSHOTS, SNAPSHOTS_NAME, Snapshot
-from ...store.store import Store
+from ...store.store import Difference, Store
 from ...text import printable
 from ..handles import Handles
 from ..state import State
@@ -39,6 +39,20 @@ class Snapshots:
     def subscribe(self, listener: Callable[[Stale], None]) -> None:
         """Have `listener` told, without the lock, of changes that didn't come through the kernel."""
         self._listeners.append(listener)
+
+    def follow_bucket(self) -> None:
+        """Keep up with a bucket that another machine writes, which changes the volume much as a restore does."""
+
+        def tell(difference: Difference) -> None:
+            stale = Stale(set(difference.names), set(difference.inodes))
+            stale.inos.update(folder for folder, _ in difference.names)
+            if difference.snapshots:
+                stale.names.update((SNAPSHOTS, name) for name in difference.snapshots)
+                stale.names.add((ROOT, SNAPSHOTS_NAME))
+                stale.inos.add(SNAPSHOTS)
+            self._tell(stale)
+
+        self._store.follow_bucket(tell)
 
     def create(self, name: bytes | None = None, automatic: bool = False) -> Snapshot:
         """With no name, it is named for its time."""
