@@ -110,6 +110,13 @@ class Index:
 
         return self.write(change)
 
+    def sweep_all(self) -> None:
+        """Do every step of `sweep`, in the caller's transaction."""
+        place: Sweep | None = Sweep()
+        while place:
+            place = self.sweep(place)
+        self.set_facts(unswept=0)
+
     def clear_tree(self, uses: Counter[int]) -> None:
         self.tree.clear(uses)
         self.set_facts(**Totals()._asdict())

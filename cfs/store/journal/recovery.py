@@ -66,6 +66,8 @@ def catch_up(
         losses = Replay(index, packs, manifest.seq if manifest else 0, until).run()
         for loss in losses:
             log.error("%s", loss)
+        if index.facts.unswept and (vanished or index.facts.lost_blocks):
+            index.sweep_all()  # what only deleted snapshots held may have been compacted away, and is no loss
         missing = vanished & {
             pack.number for pack in index.layout.packs() if pack.number in listed or pack.live
         }

@@ -11,7 +11,6 @@ from ..blocks import notes
 from ..blocks.packs import Packs
 from ..format import changes as changes_format
 from ..index import Index, audit
-from ..index.history import Sweep
 from ..model import INCOMPLETE, Changes, Kind, Note, Placements, Snapshot
 from .relink import relink
 
@@ -156,7 +155,5 @@ class Replay:
                 mends.dropped_snapshots.add(snapshot.number)
                 self._losses.append(f"the snapshot {printable(snapshot.name)} is lost")
         index.apply(index.seq, mends)
-        place: Sweep | None = Sweep()
-        while place:
-            place = index.sweep(place)
+        index.sweep_all()
         self._losses += relink(index, fragments=True)
