@@ -55,6 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep", type=Path, metavar="STORE", help="leave a copy of the last store of files here"
     )
+    parser.add_argument(
+        "--recompress", action="store_true", help="also recompress all the files, which takes longest by far"
+    )
     options.add_selection(parser, "--parts", ["commands", "rebuild", "metadata"])
     options.add_host(parser)
 
@@ -62,19 +65,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     with host.prepared(args) as machine:
         if "commands" in args.parts and args.files:
-            _commands(machine, args.files, args.keep)
+            _commands(machine, args.files, args.keep, args.recompress)
         if "rebuild" in args.parts:
             _rebuild(machine, args.size)
         if "metadata" in args.parts:
             _metadata(machine)
 
 
-def _commands(machine: host.Host, counts: list[int], keep: Path | None) -> None:
+def _commands(machine: host.Host, counts: list[int], keep: Path | None, recompress: bool) -> None:
     columns = []
     for count in counts:
         costs = {}
         with machine.folder() as folder:
-            for label, words in _steps(folder, count, keep if count == counts[-1] else None):
+            for label, words in _steps(folder, count, keep if count == counts[-1] else None, recompress):
                 output = host.run(sys.executable, "-c", _MEASURE, sys.executable, "-m", "cfs", *words)
                 costs[label] = cost = Cost(*map(float, output.split()))
                 report.progress(f"{count:,} files: {label}: {cost.seconds:.1f} s, {cost.memory / MB:.0f} MB")
@@ -100,7 +103,9 @@ def _commands(machine: host.Host, counts: list[int], keep: Path | None) -> None:
     )
 
 
-def _steps(folder: Path, count: int, keep: Path | None) -> Iterator[tuple[str, list[str | Path]]]:
+def _steps(
+    folder: Path, count: int, keep: Path | None, recompress: bool
+) -> Iterator[tuple[str, list[str | Path]]]:
     """Yield each command, having prepared for it."""
     tree, store, backup = folder / "tree", folder / "store", folder / "backup"
     stream = data.silesia_stream()
@@ -128,8 +133,11 @@ def _steps(folder: Path, count: int, keep: Path | None) -> Iterator[tuple[str, l
     (backup / INDEX_NAME).unlink()
     yield "stats, rebuilding the index", ["stats", backup]
     shutil.rmtree(backup)
-    yield "recompress --dry-run", ["recompress", store, "--dry-run"]
-    yield "recompress to lzss-max", ["recompress", store, "--codec", "lzss-max"]
+    yield "snapshot create", ["snapshot", "create", store, "before"]
+    yield "recompress one folder", ["recompress", store, "0"]
+    yield "snapshot diff", ["snapshot", "diff", store, "before"]
+    if recompress:
+        yield "recompress", ["recompress", store]
 
 
 class _CountingFolder(Folder):
