@@ -36,7 +36,7 @@ from .workload import BLOCK, OWNER, SMALL_PACKS, Tree, Workload, read_tree
 
 _WRITERS = 4
 _BUSY = Config(store=StoreConfig(pack_size=64 << 10, commit_interval=0.05))
-_STUCK_AFTER = 90  # seconds; a deadlock then ends the process, showing every thread
+_STUCK_AFTER = 300  # seconds with no progress, after which the process ends, showing every thread
 _TURN = 1e-4  # seconds
 _CUTS = 100  # changes for each power cut
 
@@ -58,7 +58,9 @@ class _Writer:
 
     def run(self, changes: int) -> Counter[str]:
         counts: Counter[str] = Counter()
-        for _ in range(changes):
+        for turn in range(changes):
+            if turn % 20 == 0:
+                _expect_progress()
             self._began.append(self._clock())
             try:
                 self.work.change()
@@ -147,6 +149,7 @@ def all_at_once(folder: Path, seed: int, changes: int) -> Counter[str]:
             for moment, files in recording.crashes(
                 recording.moments(changes // _CUTS * (not is_small), rng), rng
             ):
+                _expect_progress()
                 lay_out(folder / "crashed", files)
                 _judge_cut(folder / "crashed", writers, moment)
                 counts["power cuts"] += 1
@@ -220,12 +223,16 @@ def _errors_logged() -> Iterator[list[str]]:
         logger.removeHandler(collector)
 
 
+def _expect_progress() -> None:
+    faulthandler.dump_traceback_later(_STUCK_AFTER, exit=True, file=sys.__stderr__ or 2)
+
+
 @contextlib.contextmanager
 def _hurried() -> Iterator[None]:
     """Have threads take turns often, so that more orders are met, and watch for a deadlock."""
     usual = sys.getswitchinterval()
     sys.setswitchinterval(_TURN)
-    faulthandler.dump_traceback_later(_STUCK_AFTER, exit=True, file=sys.__stderr__ or 2)
+    _expect_progress()
     try:
         yield
     finally:

@@ -83,7 +83,7 @@ def name_faults(tree: Tree) -> NameFaults:
 
 def extent_faults(index: Index) -> ExtentFaults:
     faults, block_size = ExtentFaults(), index.facts.block_size
-    tails: list[tuple[int, int, int]] = []  # (key, the most bytes that it may have, inode)
+    rooms: dict[int, int] = {}  # by key, the most bytes that every file which ends in it has room for
     for ino, number, extent in index.tree.all_extents():
         inode = index.tree.inode(ino)
         base = extent.base if isinstance(extent, Patched) else extent
@@ -95,12 +95,15 @@ def extent_faults(index: Index) -> ExtentFaults:
             faults.missing_files[ino] = number * block_size + (size or block_size)
         elif (room := inode.size - number * block_size) < max(1, patched_end):
             faults.oversized.add(ino)
-        elif room < block_size:
-            tails.append((base, room, ino))
-    # In the order of keys, so that each group of rows is read once.
-    faults.oversized.update(
-        ino for key, room, ino in sorted(tails) if index.layout.row_or_blank(key).size > room
-    )
+        elif room < rooms.get(base, block_size):
+            rooms[base] = room
+    sizes = {
+        row.key: row.size for row in index.layout.all_blocks() if row.size > rooms.get(row.key, row.size)
+    }
+    for ino, number, extent in index.tree.all_extents() if sizes else ():
+        inode, size = index.tree.inode(ino), sizes.get(extent.base if isinstance(extent, Patched) else extent)
+        if inode and size and number * block_size + size > inode.size:
+            faults.oversized.add(ino)
     return faults
 
 
