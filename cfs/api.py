@@ -10,7 +10,7 @@ import os
 import re
 import stat
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -18,6 +18,7 @@ from . import mounts
 from .config import Config
 from .control.service import Service
 from .control.target import open_store, open_to_read
+from .entries import DirEntry, Entries, Step, walk
 from .errors import refusal
 from .store import store as stores
 from .store.model import ROOT, Inode
@@ -127,6 +128,39 @@ class Filesystem:
             names = sorted(name for name, _ in self._names.list(self._existing(path).ino).entries)
         return names if isinstance(os.fspath(path), bytes) else list(map(os.fsdecode, names))
 
+    def scandir(self, path: _Path = "") -> Entries:
+        """Return a folder's entries in the order of their names, each as an `os.DirEntry`."""
+        top = os.fspath(path)
+        with self._about(path):
+            found = sorted(
+                self._names.entries(self._names.list(self._existing(path).ino)), key=lambda one: one[1]
+            )
+        return Entries(
+            DirEntry(shown, os.path.join(top, shown), inode.ino, inode.mode, self.stat)  # type: ignore[arg-type]
+            for _, name, inode in found
+            for shown in [name if isinstance(top, bytes) else os.fsdecode(name)]
+        )
+
+    def walk(
+        self,
+        top: _Path = "",
+        topdown: bool = True,
+        onerror: Callable[[OSError], object] | None = None,
+        followlinks: bool = False,
+    ) -> Iterator[Step]:
+        """Yield (folder, folders in it, other names in it), as `os.walk` does."""
+        return walk(self.scandir, os.fspath(top), topdown, onerror, followlinks)
+
+    def exists(self, path: _Path) -> bool:
+        """Say whether a path leads anywhere. Damage is no answer, so it is raised."""
+        try:
+            with self._about(path):
+                return bool(self._existing(path))
+        except OSError as error:
+            if error.errno == errno.EIO:
+                raise
+            return False
+
     def stat(self, path: _Path, *, follow_symlinks: bool = True) -> os.stat_result:
         with self._about(path):
             inode = self._existing(path, follow_symlinks)
@@ -150,6 +184,21 @@ class Filesystem:
     def mkdir(self, path: _Path, mode: int = 0o777) -> None:
         with self._about(path):
             self._make(*self._entry(path), stat.S_IFDIR | mode & 0o1777)
+
+    def makedirs(self, path: _Path, mode: int = 0o777, exist_ok: bool = False) -> None:
+        """Make a folder and those above it. As with `os.makedirs`, `mode` is for the last alone."""
+        names = os.fsencode(path).rstrip(b"/").split(b"/")
+        with self._about(path):
+            for depth in range(1, len(names) + 1):
+                is_last, partial = depth == len(names), b"/".join(names[:depth])
+                try:
+                    self._make(*self._entry(partial), stat.S_IFDIR | (mode & 0o1777 if is_last else 0o777))
+                except OSError as error:
+                    if not self.exists(partial + b"/."):
+                        if is_last or error.errno != errno.EEXIST:
+                            raise
+                    elif is_last and not exist_ok:
+                        raise refusal(errno.EEXIST) from None
 
     def remove(self, path: _Path) -> None:
         with self._about(path):

@@ -7,7 +7,7 @@ from .support import PROJECT
 LAYERS = [
     ["__main__"],
     ["cli"],
-    ["api", "streams", "transfer"],
+    ["api", "entries", "streams", "urls", "transfer"],
     ["fuse"],
     ["recompress"],
     ["check"],

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 
 from ..errors import CfsError
+from ..text import printable
+from .progress import progress_bar as progress_bar
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def add_target(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", metavar="TARGET", help="a store, mounted or not, or a path in a mount")
 
 
 def add_config(parser: argparse.ArgumentParser, purpose: str) -> None:
@@ -41,6 +46,20 @@ def block_size(text: str) -> int:
     return count
 
 
+def command(*words: str | Path) -> str:
+    """Return a cfs command as it can be pasted into a shell."""
+    import shlex
+
+    return shlex.join(["cfs", *map(printable, words)])
+
+
+def repair_command(store: Path) -> str:
+    from .. import mounts
+
+    mount = mounts.of(store)
+    return (f"{command('umount', mount.point)} && " if mount else "") + command("fsck", "--repair", store)
+
+
 def print_json(report: object) -> None:
     import json
 
@@ -67,15 +86,3 @@ def print_table(rows: Sequence[Sequence[object]], align: str) -> None:
                 f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)
             ).rstrip()
         )
-
-
-@contextlib.contextmanager
-def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], object]]:
-    """Give a function to tell of bytes that are done. Only a terminal sees the bar."""
-    if not sys.stderr.isatty():
-        yield lambda done: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc=label, total=total, unit="B", unit_scale=True, unit_divisor=1024, leave=False) as bar:
-        yield bar.update

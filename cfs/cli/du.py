@@ -71,19 +71,17 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _locate(path: str) -> Target:
-    from .. import mounts
-    from ..control import target
-    from ..store.store import is_store
+    from . import paths
 
-    real = mounts.resolve(path)
-    if mounts.holding(real) or is_store(real):
-        return target.locate(real)
-    for store in real.parents:
-        if os.access(store / "packs", os.R_OK) and is_store(store):
-            return target.Target(store, os.fsencode(real.relative_to(store)))
-    os.stat(path)
+    try:
+        return paths.locate(path)
+    except CfsError:
+        if "://" in path:
+            raise
+        os.stat(path)
     name = printable(path)
-    raise CfsError(f"{name} is not in a cfs mount or store; to see what it would take in one: cfs estimate")
+    hint = f"; to see what it would take in one: cfs estimate {name}" if os.path.isdir(path) else ""
+    raise CfsError(f"{name} is not in a cfs mount or store{hint}")
 
 
 def _measure(path: str, args: argparse.Namespace, total: Footprint) -> list[dict[str, Any]]:
@@ -92,7 +90,7 @@ def _measure(path: str, args: argparse.Namespace, total: Footprint) -> list[dict
     from ..volume import footprint
 
     where = _locate(path)
-    with target.open_to_read(where.store, Config()) as store:
+    with common.progress_bar("measuring"), target.open_to_read(where.store, Config()) as store:
         top = store.tree().find(where.inner)
         if not top:
             raise CfsError(f"{printable(path)}: the volume has no such file or folder")

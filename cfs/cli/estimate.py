@@ -8,7 +8,7 @@ import argparse
 import sys
 from typing import Any
 
-from ..text import printable
+from ..text import count, printable
 from . import common
 from .common import ratio, size
 
@@ -32,8 +32,10 @@ def run(args: argparse.Namespace) -> None:
 
     block_size = common.block_size(args.block_size)
     top = source.require_folder(args.folder)
-    found = survey.Survey(top, block_size, math.inf if args.full else survey.SECONDS)
-    tiers = estimate.estimate(found, Config())
+    with common.progress_bar("scanning"):
+        found = survey.Survey(top, block_size, math.inf if args.full else survey.SECONDS)
+    with common.progress_bar("compressing samples"):
+        tiers = estimate.estimate(found, Config())
     report = {
         "path": printable(top),
         "block_size": block_size,
@@ -50,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _show(report: dict[str, Any]) -> None:
     logical, about = report["logical_bytes"], "" if report["counted"] else "about "
-    print(f"{report['path']}: {about}{size(logical)} in {about}{report['files']:,} files\n")
+    print(f"{report['path']}: {about}{size(logical)} in {about}{count(report['files'], 'file')}\n")
     rows = [
         (name, size(tier["stored_bytes"]), ratio(logical, tier["stored_bytes"]), _span(tier["seconds"]))
         for name, tier in report["codecs"].items()

@@ -11,7 +11,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from ..errors import StoreInUse
-from ..text import printable
+from ..text import count, printable
 from . import common
 
 if TYPE_CHECKING:
@@ -57,7 +57,8 @@ def run(args: argparse.Namespace) -> int:
             f"{printable(path)} is mounted; to repair it, first: cfs umount {printable(mount.point)}"
         )
     bar = functools.partial(common.progress_bar, "checking")
-    found = left = check(path, args.quick, bar)
+    with common.progress_bar("reading the index"):
+        found = left = check(path, args.quick, bar)
     outcome = Outcome()
     if args.repair and found.problems:
         try:
@@ -67,7 +68,8 @@ def run(args: argparse.Namespace) -> int:
             print(
                 f"cfs: repairing by the default policy, since the store's is faulty: {error}", file=sys.stderr
             )
-        outcome = repair(path, found, config, args.zero_lost)
+        with common.progress_bar("repairing"):
+            outcome = repair(path, found, config, args.zero_lost)
         # Repair moves records but encodes none, so those that decoded before need only their checksums.
         left = check(path, quick=True, bar=bar, suspects=found.lost_keys)
     mended = [
@@ -76,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
     status = ERRORS_LEFT if left.problems else MENDED if found.problems else CLEAN
     (_print_json if args.json else _show)(status, left, mended, outcome)
     if status == ERRORS_LEFT and not (args.json or args.repair):
-        print(f"to mend what can be mended: cfs fsck --repair {printable(path)}")
+        print(f"to mend what can be mended: {common.repair_command(path)}")
     return status
 
 
@@ -126,5 +128,6 @@ def _show(status: int, report: Report, mended: list[Problem], outcome: Outcome) 
             for path in file.paths:
                 print(f"  {printable(path)}: bytes {ranges}")
     print(
-        f"{_STATES[status]}: checked {report.packs:,} packs, {report.records:,} records, {report.blocks:,} blocks"
+        f"{_STATES[status]}: checked {count(report.packs, 'pack')}, {count(report.records, 'record')}, "
+        f"{count(report.blocks, 'block')}"
     )

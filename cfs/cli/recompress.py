@@ -5,16 +5,13 @@ With no --codec, blocks go where the policy would put them, without waiting for 
 from __future__ import annotations
 
 import argparse
-import os
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 from ..errors import CfsError
-from ..text import printable
+from ..text import count, printable
 from . import common
 from .common import ratio, size
-
-if TYPE_CHECKING:
-    from ..control.target import Target
 
 EXAMPLES = """  cfs recompress ~/work
   cfs recompress ~/work.cfs --codec mix --dry-run
@@ -48,54 +45,51 @@ def run(args: argparse.Namespace) -> int:
     from ..recompress.policy import Orders
     from ..recompress.worker import Worker
     from ..store.store import stored_size
+    from .paths import inner
 
     common.require_codec(args.codec)
     target = locate(args.target)
-    paths = [_inner(target, path) for path in args.paths] or [target.inner]
+    paths = [inner(target, path) for path in args.paths] or [target.inner]
     if args.retrain and paths != [b""]:
         raise CfsError("--retrain works on a whole volume, since dictionaries are shared; give no paths")
     before, interrupted = stored_size(target.store), False
-    with (link.to_read if args.dry_run else link.attach)(target.store, args.config) as hold:
+    with (
+        common.progress_bar("opening or closing the store"),
+        (link.to_read if args.dry_run else link.attach)(target.store, args.config) as hold,
+    ):
         worker = Worker(hold, Orders(now=True, codec=args.codec, retrain=args.retrain), args.dry_run)
         try:
-            passes.recompress(
-                hold, worker, paths, functools.partial(common.progress_bar, "recompressing"), args.dry_run
-            )
+            with common.progress_bar("planning, and training dictionaries"):
+                passes.recompress(
+                    hold, worker, paths, functools.partial(common.progress_bar, "recompressing"), args.dry_run
+                )
         except KeyboardInterrupt:
             interrupted = True
         # After an interrupt the writer commits what it was given all the same: by its timer, or as it closes.
         if not (interrupted or args.dry_run):
-            hold.call("compact", effort="purge" if args.retrain else "thorough")
+            with common.progress_bar("compacting"):
+                hold.call("compact", effort="purge" if args.retrain else "thorough")
     report = dataclasses.asdict(worker.summary) | {
         "dry_run": args.dry_run,
         "interrupted": interrupted,
         "stored_bytes_before": before,
         "stored_bytes": stored_size(target.store),
     }
-    (common.print_json if args.json else _show)(report)
+    if args.json:
+        common.print_json(report)
+    else:
+        _show(report, target.store)
     return _INTERRUPTED if interrupted else int(bool(worker.summary.blocks_damaged))
 
 
-def _inner(target: Target, path: str) -> bytes:
-    from .. import mounts
-
-    real = mounts.resolve(path)
-    mount = mounts.holding(real)
-    if mount and mount.store == target.store and os.path.lexists(real):
-        return os.fsencode(real.relative_to(mount.point))
-    if ".." in path.split("/"):
-        raise CfsError(f"{printable(path)} is not in the volume")
-    return os.path.join(target.inner, os.fsencode(path).lstrip(b"/"))
-
-
-def _show(report: dict[str, Any]) -> None:
+def _show(report: dict[str, Any], store: Path) -> None:
     before, after, logical = report["bytes_before"], report["bytes_after"], report["logical_bytes"]
     if report["interrupted"]:
         print("interrupted; run it again to go on from here")
     if report["blocks_tried"]:
         verb, saves = ("would recompress", "would save") if report["dry_run"] else ("recompressed", "saved")
         print(
-            f"{verb} {report['blocks_changed']:,} of {report['blocks_tried']:,} blocks ({size(logical)} of data)"
+            f"{verb} {report['blocks_changed']:,} of {count(report['blocks_tried'], 'block')} ({size(logical)} of data)"
         )
         print(
             f"blocks: {size(before)} -> {size(after)} ({ratio(logical, after)}); {saves} {size(before - after)}"
@@ -105,4 +99,6 @@ def _show(report: dict[str, Any]) -> None:
     if not report["dry_run"]:
         print(f"store:  {size(report['stored_bytes_before'])} -> {size(report['stored_bytes'])}")
     if report["blocks_damaged"]:
-        print(f"{report['blocks_damaged']:,} blocks can't be read; run cfs fsck")
+        print(
+            f"{count(report['blocks_damaged'], 'block')} can't be read; for the files: cfs fsck {printable(store)}"
+        )

@@ -11,7 +11,7 @@ import errno
 import os
 import stat
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
@@ -25,7 +25,7 @@ from . import destination
 from .descent import FOLDER, Descent, closing, identity, pinned, reach
 from .extraction import Extraction
 from .names import marked
-from .report import ExportReport, Problem
+from .report import NAME_WORK, ExportReport, Problem
 
 PARTIAL = b".cfs-partial"
 """Follows the name of a file that damage has left gaps in."""
@@ -48,7 +48,7 @@ class Exporter:
         overwrite: bool = False,
         zero_lost: bool = False,
     ) -> None:
-        """`progress` is told of bytes gone through, and may raise."""
+        """`progress` is told of the work done, and may raise."""
         self._store = store
         self._tree = store.tree()
         self._report = report
@@ -67,14 +67,19 @@ class Exporter:
         self._sealed: list[tuple[Place, Inode]] = []
         """Folders whose mode shuts us out, so that it must wait until no link can need a way through."""
 
-    def copy(self, top: Inode, folder: int) -> None:
-        """Fill `folder` with what `top` holds."""
+    def copy(self, top: Inode, folder: int, only: Collection[tuple[bytes, ...]] = ()) -> None:
+        """Fill `folder` with what `top` holds, or `only` with some paths in it, each given by its names."""
         self._top = folder
         walk = Walk(self._tree, top)
+        is_wanted = _filter(only)
         adopted: list[tuple[Inode, bool]] = []
         try:
             for place, inode, leaving in walk:
-                self._progress(0)
+                if not leaving and not is_wanted(place):
+                    if inode and stat.S_ISDIR(inode.mode):
+                        walk.skip()
+                    continue
+                self._progress(0 if leaving else NAME_WORK)
                 if leaving:
                     self._leave(place, *adopted.pop())
                     continue
@@ -82,7 +87,7 @@ class Exporter:
                     if not inode and self._store.mode is Mode.FOLLOW:
                         raise Refused("it was moved or removed during the export")
                     if not inode:
-                        raise Refused("the store has no file of its own for this name; run cfs fsck")
+                        raise Refused("the store has no file of its own for this name")
                     if place.parent and not destination.is_plain(place.name):
                         raise Refused("no file can have this name; the store is damaged or forged")
                     if stat.S_ISDIR(inode.mode):
@@ -286,6 +291,18 @@ class Exporter:
         self._report.owners_not_kept += not owned
         for fault in destination.set_attributes(file, inode, self._tree.xattrs(inode.ino), owned):
             self._report.fail(place, fault)
+
+
+def _filter(paths: Collection[tuple[bytes, ...]]) -> Callable[[Place], bool]:
+    """Return a test for the places at, below or on the way to some paths. With no paths, all pass."""
+    chosen = set(paths)
+    ways = {path[:depth] for path in chosen for depth in range(len(path))}
+
+    def is_wanted(place: Place) -> bool:
+        names = tuple(place.names())
+        return names in ways or any(names[:depth] in chosen for depth in range(len(names) + 1))
+
+    return is_wanted if paths else lambda place: True
 
 
 def _is_copy(old: os.stat_result, inode: Inode, folder: int, name: bytes) -> bool:

@@ -11,20 +11,22 @@ import errno
 import os
 import stat
 from collections.abc import Callable
-from pathlib import Path
 
-from ..store.model import ROOT, Inode
+from ..errors import CfsError
+from ..store.model import ROOT, SNAPSHOTS, Inode
 from ..text import printable
 from ..volume import NAME_MAX, Owner, Volume
-from . import source
+from . import replacing, source
 from .descent import closing, identity
-from .intake import Intake, clamp
+from .intake import Intake
 from .names import marked
-from .report import Report
+from .report import NAME_WORK, Report
+from .selection import Selection
 from .source import Entry, Unreadable
 
 UNFINISHED = b".cfs-importing."
 """Comes before the name of a large file while it is being copied, so that rules by extension still match."""
+CHANGED = "it changed while it was being read; import it again"
 _LARGE = 8 << 20  # a smaller file has no name until it is whole, and is begun anew after a stop
 
 
@@ -33,26 +35,34 @@ class Importer:
         self,
         volume: Volume,
         report: Report,
-        overwrite: bool,
+        selection: Selection,
         progress: Callable[[int], object],
         wrote: Callable[[int, int], None],
     ) -> None:
-        """`progress` is told of bytes gone through, and `wrote` of a named inode's new ones. Both may raise."""
+        """`progress` is told of the work done, and `wrote` of a named inode's new ones. Both may raise."""
         self._volume = volume
         self._intake = Intake(volume)
         self._lock = volume.store.lock
         self._report = report
-        self._overwrite = overwrite
+        self._selection = selection
         self._progress = progress
         self._wrote = wrote
         self._linked: dict[tuple[int, int], tuple[int, int]] = {}
         """By source inode that has more names to come: its copy, and how many they are."""
 
-    def copy(self, top: Path) -> None:
-        walk = source.Walk(top, self._report.fail, {identity(self._volume.store.path.stat())})
+    def copy(self) -> None:
         folders: list[int] = []
-        for entry in walk:
-            self._progress(0)
+
+        def enter(entry: Entry) -> bool:
+            if ino := (self._make_folder(folders[-1], entry) if folders else self._make_top()):
+                folders.append(ino)
+                self._furnish_folder(ino, entry)
+            return bool(ino)
+
+        for entry in self._selection.walk(
+            self._report.fail, enter, {identity(self._volume.store.path.stat())}
+        ):
+            self._progress(0 if entry.leaving else NAME_WORK)
             if entry.leaving:
                 self._intake.set_attributes(folders.pop(), entry.status)
             elif not stat.S_ISDIR(entry.status.st_mode):
@@ -60,11 +70,15 @@ class Importer:
                     self._copy_file(folders[-1], entry)
                 except Unreadable as error:
                     self._report.fail(entry.place, str(error))
-            elif ino := (self._make_folder(folders[-1], entry) if folders else ROOT):
-                folders.append(ino)
-                self._furnish_folder(ino, entry)
-            else:
-                walk.skip()
+
+    def _make_top(self) -> int:
+        ino, names, owner = ROOT, self._volume.names, Owner(os.geteuid(), os.getegid())
+        for name in self._selection.into:
+            folder = names.find(ino, name) or names.make(ino, name, stat.S_IFDIR | 0o755, owner)
+            if not stat.S_ISDIR(folder.mode) or folder.ino >= SNAPSHOTS:
+                raise CfsError(f"--into: the volume's {printable(name)} is not a folder that can take files")
+            ino = folder.ino
+        return ino
 
     def _make_folder(self, parent: int, entry: Entry) -> int:
         names, name = self._volume.names, entry.place.name
@@ -96,7 +110,9 @@ class Importer:
         old = self._find(parent, entry.place.name)
         ino, to_come = self._linked.pop(identity(status), (0, status.st_nlink))
         try:
-            if old and (old.ino == ino or (not ino and self._is_copy(old, entry))):
+            if old and (
+                old.ino == ino or (not ino and replacing.is_copy(old, status, self._selection.overwrite))
+            ):
                 ino = old.ino
                 report.unchanged += 1
                 interim, begun = self._unfinished(parent, entry) if size > _LARGE else (b"", None)
@@ -122,33 +138,14 @@ class Importer:
             raise Unreadable(os.strerror(errno.ENAMETOOLONG))
         return self._volume.names.find(parent, name)
 
-    def _is_current(self, inode: Inode, status: os.stat_result) -> bool:
-        """Say whether an inode was made from a file as it is now. Any change to that moves its ctime."""
-        return inode.mtime == clamp(status.st_mtime_ns) and inode.ctime >= status.st_ctime_ns
-
-    def _is_copy(self, old: Inode, entry: Entry) -> bool:
-        status = entry.status
-        return (
-            not self._overwrite
-            and stat.S_IFMT(old.mode) == stat.S_IFMT(status.st_mode)
-            and (old.size == status.st_size or not stat.S_ISREG(old.mode))
-            and self._is_current(old, status)
-        )
-
     def _may_replace(self, old: Inode, entry: Entry) -> bool:
-        """An older version of a file gives way. If `old` must stay, this reports why."""
-        if stat.S_ISDIR(old.mode) and self._volume.names.list(old.ino).entries:
-            cause = "the volume has a folder of this name, with files in it"
-        elif self._overwrite:
-            return True
-        elif stat.S_IFMT(old.mode) != stat.S_IFMT(entry.status.st_mode):
-            cause = "the volume has another kind of file of this name; --overwrite replaces it"
-        elif old.mtime > entry.status.st_mtime_ns:
-            cause = "the volume has a newer file of this name; --overwrite replaces it"
-        else:
-            return True
-        self._report.fail(entry.place, cause)
-        return False
+        """If `old` must stay, this reports why."""
+        cause = replacing.objection(
+            old, entry.status, self._selection.overwrite, lambda: self._volume.names.list(old.ino).entries
+        )
+        if cause:
+            self._report.fail(entry.place, cause)
+        return not cause
 
     def _copy_special(self, parent: int, entry: Entry, old: Inode | None) -> int:
         target, xattrs = source.special(entry)
@@ -187,7 +184,7 @@ class Importer:
                     self._intake.discard(ino)
                 raise
         if (after.st_size, after.st_mtime_ns) != (status.st_size, status.st_mtime_ns):
-            self._report.fail(entry.place, "it changed while it was being read; import it again")
+            self._report.fail(entry.place, CHANGED)
         self._intake.make_room_for_names()
         with self._lock:
             self._intake.set_attributes(ino, status)
@@ -201,7 +198,7 @@ class Importer:
         """Return an inode to fill, the offset to go on from, and its interim name if it has one."""
         interim, begun = self._unfinished(parent, entry)
         status, is_large = entry.status, entry.status.st_size > _LARGE
-        if begun and begun.size <= status.st_size and self._is_current(begun, status):
+        if begun and begun.size <= status.st_size and replacing.is_current(begun, status):
             return begun.ino, begun.size - begun.size % self._volume.store.block_size, interim
         if begun:
             self._volume.names.unlink(parent, interim)

@@ -28,3 +28,16 @@ def deferred() -> Iterator[Callable[[], None]]:
         yield check
     finally:
         signal.signal(signal.SIGINT, before)
+
+
+def has_come(check: Callable[[], None]) -> Callable[[], bool]:
+    """Turn what `deferred` gives into a question, for work that stops when told "enough"."""
+
+    def ask() -> bool:
+        try:
+            check()
+        except KeyboardInterrupt:
+            return True
+        return False
+
+    return ask

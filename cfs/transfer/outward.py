@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
 import stat
+from collections.abc import Sequence
 
 from .. import buckets, mounts
 from ..config import Config
@@ -15,10 +15,10 @@ from ..store.store import StrPath
 from ..text import printable
 from ..volume.snapshots import named
 from ..volume.walk import Place
-from . import interrupts
+from . import destination, interrupts
 from .descent import FOLDER, closing
 from .exporter import Exporter
-from .report import Bars, ExportReport
+from .report import NAME_WORK, Bars, ExportReport
 
 
 def export_tree(
@@ -29,8 +29,12 @@ def export_tree(
     overwrite: bool = False,
     zero_lost: bool = False,
     snapshot: str | None = None,
+    paths: Sequence[bytes] = (),
 ) -> ExportReport:
-    """Copy what a volume holds into the folder `to`. After Ctrl-C, the files that were whole are kept."""
+    """Copy what a volume holds into the folder `to`. After Ctrl-C, the files that were whole are kept.
+
+    `paths`, from the volume's root, choose parts of it.
+    """
     buckets.require_local(to, "the folder to export into")
     path, inner = target.locate(name)
     folder, report = mounts.resolve(to), ExportReport()
@@ -45,10 +49,17 @@ def export_tree(
         top = store.tree().find(inner, root)
         if not top or not stat.S_ISDIR(top.mode):
             raise CfsError(f"{printable(name)} is not a folder of the volume")
+        only = [_below(inner, one) for one in paths]
+        for one in paths:
+            if not store.tree().find(one, root):
+                raise CfsError(
+                    f"the volume has no {printable(one)}; to see what it has: cfs ls {printable(path)}"
+                )
         for loss in store.facts().losses.splitlines():
             report.fail(Place(), f"{loss}; files may be missing or out of date")
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        total = None if top.ino != ROOT else store.facts().logical_bytes
+        facts = store.facts()
+        total = None if top.ino != ROOT or only else facts.logical_bytes + facts.inodes * NAME_WORK
         with closing(os.open(folder, FOLDER)) as descriptor, bars("exporting", total) as bar:
 
             def progress(size: int) -> None:
@@ -56,17 +67,23 @@ def export_tree(
                 check()
 
             try:
-                Exporter(store, report, progress, overwrite, zero_lost).copy(top, descriptor)
+                Exporter(store, report, progress, overwrite, zero_lost).copy(top, descriptor, only)
             except KeyboardInterrupt:
                 report.interrupted = True
-            _sync_filesystem(descriptor, to)
+            with bars("syncing", None):
+                _sync_filesystem(descriptor, to)
     return report
+
+
+def _below(top: bytes, path: bytes) -> tuple[bytes, ...]:
+    above, names = ([name for name in one.split(b"/") if name not in (b"", b".")] for one in (top, path))
+    if names[: len(above)] != above:
+        raise CfsError(f"{printable(path)} is not in the folder that is being exported, {printable(top)}")
+    return tuple(names[len(above) :])
 
 
 def _sync_filesystem(descriptor: int, name: StrPath) -> None:
     """Whoever moves out deletes the store next, so the copies must be on the disk by then."""
-    if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
-        code = ctypes.get_errno()
-        raise OSError(code, os.strerror(code), name)
+    destination.sync_filesystem(descriptor)
     if mounts.holding(mounts.resolve(name)):
         os.fsync(descriptor)  # syncfs doesn't reach another cfs mount, and this commits all of it

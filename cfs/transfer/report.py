@@ -11,7 +11,9 @@ from typing import NamedTuple
 from ..volume.walk import Place
 
 Bars = Callable[[str, int | None], AbstractContextManager[Callable[[int], object]]]
-"""Given a label and the bytes to go through, gives a function to tell of those that are done."""
+"""Given a phase's label and its work in bytes, if known, gives a function to tell of work that is done."""
+NAME_WORK = 48 << 10
+"""Copying a name takes about as long as this many bytes. Without it, small files make the time left far off."""
 
 
 class Problem(NamedTuple):

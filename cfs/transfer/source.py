@@ -171,7 +171,3 @@ class Walk:
             self._descent.enter(os.dup(folder))
         self._open.append((place, status, names))
         return Entry(place, status, self._descent.here)
-
-
-def logical_size(top: Path) -> int:
-    return sum(entry.status.st_size for entry in Walk(top) if stat.S_ISREG(entry.status.st_mode))

@@ -18,8 +18,8 @@ _PACKS_A_ROUND = 2
 
 
 class Tiering:
-    def __init__(self, store: Store, top: Path, codec: str, pace: Callable[[], int]) -> None:
-        """`pace` is as a `Worker` takes it."""
+    def __init__(self, store: Store, top: Path | None, codec: str, pace: Callable[[], int]) -> None:
+        """`pace` is as a `Worker` takes it. With no `top` to sample, only `finish` trains dictionaries."""
         self._store = store
         self._link = link.in_process(store)
         self._top = top
@@ -38,12 +38,11 @@ class Tiering:
             self._round()
 
     def finish(self, bar: passes.Bar) -> None:
-        """Do what `cfs recompress --codec` would, which takes in what a stopped import left as well."""
+        """Do what `cfs recompress --codec` would, but for compacting. It takes in what a stopped import left."""
         self._store.commit()
         if self._trained:
             self._link.call("remember", trained_after=self._store.facts().ingested * 3 // 2)
         passes.recompress(self._link, self._worker(), [], bar)
-        self._link.call("compact", effort="thorough")
 
     def _worker(self) -> Worker:
         return Worker(self._link, self._orders, pace=self._pace, finder=self._finder)
@@ -51,18 +50,23 @@ class Tiering:
     def _round(self) -> None:
         store = self._store
         store.commit()
-        if not self._trained and self._codec.takes_dictionary and store.config.dictionaries.enabled:
-            self._train()
+        if (
+            self._top
+            and not self._trained
+            and self._codec.takes_dictionary
+            and store.config.dictionaries.enabled
+        ):
+            self._train(self._top)
         worker = self._worker()
         worker.run(worker.plan(filter(None, map(store.tree().inode, sorted(self._waiting)))))
         self._waiting, self._waiting_bytes = set(), 0
         store.commit()
         store.maintain()
 
-    def _train(self) -> None:
+    def _train(self, top: Path) -> None:
         """Train on the whole source: what has come in so far may be nothing like the rest."""
         store = self._store
-        survey = Survey(self._top, store.block_size, pace=self._pace)
+        survey = Survey(top, store.block_size, pace=self._pace)
         samples, population = sampling.for_training(
             survey, training.SAMPLED_BLOCKS, training.SAMPLED_BYTES, store.config.similar.enabled
         )

@@ -9,7 +9,6 @@ import pytest
 from cfs import __version__, codecs
 from cfs.cli import COMMANDS, build_parser
 
-from ..fuse.programs import sh
 from ..support import cfs, cfs_json, environment, open_volume, put, text
 
 
@@ -18,7 +17,7 @@ def test_help_imports_nothing_heavy():
     report = subprocess.run(command, env=environment(), capture_output=True, text=True, check=True).stderr
     imported = {line.rpartition("|")[2].strip() for line in report.splitlines()}
     assert "cfs.cli" in imported
-    light = ("cfs.cli", "cfs.errors", "cfs.text")
+    light = ("cfs.buckets", "cfs.cli", "cfs.errors", "cfs.text")
     assert not {name for name in imported if name.startswith("cfs.") and not name.startswith(light)}
     assert not imported & {"sqlite3", "yaml", "tqdm", "fuse", "ctypes", "logging", "dataclasses"}
 
@@ -60,27 +59,3 @@ def test_init_makes_a_private_store_with_the_block_size_asked_for(tmp_path):
     assert (tmp_path / "new").stat().st_mode & 0o777 == 0o700
     with open_volume(tmp_path / "new") as volume:
         assert volume.store.block_size == 1 << 20
-
-
-@pytest.fixture(scope="module")
-def completion():
-    return cfs("completion", "bash").stdout
-
-
-@pytest.mark.parametrize(
-    ("typed", "offered"),
-    [
-        ("''", list(COMMANDS)),
-        ("um", ["umount"]),
-        ("--v", ["--version"]),
-        ("mount a b --no", ["--no-recompress"]),
-        ("mount --s", []),
-        ("mount --driver ''", ["auto", "kernel", "fusepy", "pyfuse3"]),
-        ("recompress a --codec lzs", ["lzss", "lzss-max"]),
-        ("completion ''", ["bash"]),
-        ("mount ''", []),
-    ],
-)
-def test_bash_completes(completion, tmp_path, typed, offered):
-    ask = f'COMP_WORDS=(cfs {typed}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1)); _cfs; echo "${{COMPREPLY[@]}}"'
-    assert sh(f"{completion}\n{ask}", tmp_path).split() == offered

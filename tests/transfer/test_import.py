@@ -14,6 +14,8 @@ from cfs.store.model import ROOT
 from cfs.store.store import create
 from cfs.transfer import inward
 from cfs.transfer import source as sources
+from cfs.transfer.report import NAME_WORK
+from cfs.transfer.selection import Selection
 
 from ..support import environment, get, noise, open_volume, put, text
 from .trees import contents, describe, plant, reading, unprivileged, varied
@@ -23,19 +25,20 @@ STOPPED = """
 import os, sys
 from cfs.cli import main
 from cfs.transfer.importer import Importer
+from cfs.transfer.report import NAME_WORK
 
 signal, left = map(int, sys.argv[1:3])
 make = Importer.__init__
 
-def watched(self, volume, report, overwrite, progress, wrote):
+def watched(self, volume, report, selection, progress, wrote):
     def step(size):
         global left
         volume.fsync()
-        left -= size
+        left -= size * (size != NAME_WORK)
         if left < 0:
             os.kill(os.getpid(), signal)
         progress(size)
-    make(self, volume, report, overwrite, step, wrote)
+    make(self, volume, report, selection, step, wrote)
 
 Importer.__init__ = watched
 sys.exit(main(sys.argv[3:]))
@@ -158,11 +161,11 @@ def test_a_read_error_leaves_nothing_of_the_file(run, three, store, monkeypatch)
 
 def test_a_file_that_changes_meanwhile_is_listed_and_copied_next_time(run, source, store):
     def append(size):
-        if size:
+        if size not in (0, NAME_WORK):
             with open(source / "log", "ab") as file:
                 file.write(b"more")
 
-    report = inward.import_tree(plant(source, {"log": b"start"}), store, watching(append))
+    report = inward.import_tree(Selection(plant(source, {"log": b"start"})), store, watching(append))
     assert ["changed" in problem.cause for problem in report.problems] == [True]
     run("import", source, store)
     with reading(store) as volume:
@@ -179,7 +182,7 @@ def test_codec_ends_as_small_as_recompress_and_never_takes_the_lzss_size(run, so
     as_lzss = disk_usage(later / "packs")
     run("recompress", later, "--codec", "ppm")
     inward.import_tree(
-        source, direct, watching(lambda _: sizes.append(disk_usage(direct / "packs"))), codec="ppm"
+        Selection(source), direct, watching(lambda _: sizes.append(disk_usage(direct / "packs"))), codec="ppm"
     )
     found = run("stats", direct)
     assert (list(found["codecs"]), found["dictionaries"]) == (["ppm"], 1)

@@ -16,7 +16,7 @@ from ...text import count, printable
 from ...volume import Volume
 from ...volume.walk import Place
 from .. import interrupts
-from ..report import Bars, Report
+from ..report import NAME_WORK, Bars, Report
 from . import record
 from .moving_in import MoverIn
 from .moving_out import MoverOut, walk_volume
@@ -94,10 +94,13 @@ def _require_only_folders(store: Store) -> None:
 
 @contextlib.contextmanager
 def _running(places: Places, plan: Plan, report: Report, bars: Bars) -> Iterator[Callable[[int], None]]:
-    with interrupts.deferred() as check, bars("moving", plan.logical_bytes) as bar:
+    with interrupts.deferred() as check, bars("moving", plan.logical_bytes + plan.files * NAME_WORK) as bar:
+        counted = 0
 
         def progress(size: int) -> None:
-            bar(size // 2)
+            nonlocal counted
+            bar(size // 2 + (report.files - counted) * NAME_WORK)
+            counted = report.files
             check()
 
         try:
