@@ -121,6 +121,11 @@ def test_faulty_index_is_reported_untouched_and_rebuilt_exactly(filled, fault):
     assert fingerprint(filled) == sound
 
 
+def test_block_that_reaches_past_its_files_end_is_reported(filled):
+    edit_rows(filled, "_inodes", lambda inode: inode._replace(size=2_999) if inode.size == 3_000 else inode)
+    assert any("past their end" in problem.message for problem in check(filled).problems)
+
+
 @pytest.mark.parametrize("fault", ["missing", "noise", "stale", "foreign"])
 def test_opening_mends_the_index_by_itself(filled, fault):
     FAULTS[fault](filled)

@@ -72,3 +72,11 @@ def test_density_reports_and_draws(bench, tmp_path):
     done = bench("density", "--data=silesia", "--peers=tar.xz", f"--chart={tmp_path}/chart.svg", "--codecs")
     assert "| tar.xz" in done.stdout
     assert ">tar.xz<" in (tmp_path / "chart.svg").read_text()
+
+
+@pytest.mark.once
+def test_commands_give_their_costs(bench):
+    done = bench("commands", "--files=10", "--size=1M", "--parts", "commands", "rebuild")
+    assert done.returncode == 0, done.stderr
+    assert "| fsck " in done.stdout
+    assert "MB read" in done.stdout

@@ -105,6 +105,21 @@ def test_only_what_is_new_is_copied_and_what_was_compacted_goes(store, tree, bac
     assert_healthy(backup, tree)
 
 
+def test_snapshots_are_kept_and_a_deleted_ones_blocks_are_not_missed(store, tree, backup, tmp_path):
+    with served(store) as volume:
+        volume.snapshots.create(b"old")
+        for path in FILES:
+            put(volume, path, b"new")
+        volume.snapshots.create(b"kept")
+        back_up(store, backup)
+        assert_healthy(backup, read_tree(volume))
+        volume.snapshots.delete(b"old")
+        volume.store.maintain()
+        assert back_up(store, backup).removed_packs
+        assert not back_up(store, tmp_path / "second").problems
+        assert_healthy(backup, read_tree(volume))
+
+
 def test_first_backup_that_was_cut_short_says_so_and_goes_on(store, tree, backup):
     def stop():
         raise KeyboardInterrupt

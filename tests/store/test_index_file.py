@@ -1,4 +1,4 @@
-"""Damage that no single look-up shows."""
+"""The index beside crashes, checkpoints, long readers and a full disk."""
 
 import contextlib
 import errno
@@ -7,6 +7,7 @@ import sqlite3
 import pytest
 
 from cfs.control.service import Service
+from cfs.control.target import follow
 from cfs.store.index.layout import Layout
 from cfs.store.model import PURGE
 from cfs.transfer.backup import back_up
@@ -49,6 +50,22 @@ def test_checkpoint_that_meets_damage_rebuilds_the_index_and_goes_on(store):
         assert (volume.store.facts().scrubbed_at, volume.store.facts().highest_dictionary) == (1234, 7)
     assert tree_at(store) == tree
     assert not kinds(store)
+
+
+def test_long_look_by_another_process_does_not_make_the_log_grow(store):
+    fill(store)
+    volume = open_volume(store)
+    with (
+        Service(volume.store, "", volume),
+        follow(store) as other,
+        contextlib.closing(other.inspect()) as look,
+    ):
+        blocks = look.live_blocks()
+        next(blocks)
+        put(volume, "meanwhile", b"new")
+        volume.store.commit()
+        volume.store._index.trim_log()
+        assert not (store / "index.db-wal").stat().st_size
 
 
 @pytest.mark.parametrize("has_room_again", [False, True])
