@@ -1,8 +1,10 @@
 """Makes the example store of a new format version: python -m tests.example_stores.make
 
-It uses every record kind and codec. `expected.json` is written from what was put in, not from what is read back.
+It uses every record kind and codec. `expected.json`, and the file of each snapshot, is written from what was put
+in, not from what is read back.
 """
 
+import copy
 import hashlib
 import json
 import stat
@@ -10,7 +12,6 @@ import sys
 from pathlib import Path
 
 from cfs import codecs
-from cfs.recompress.encoder import Encoder
 from cfs.store.format.records import FORMAT_VERSION
 from cfs.store.model import ROOT
 from cfs.store.store import create
@@ -26,7 +27,7 @@ TIME = 1490219287_999999912
 class Maker:
     def __init__(self, volume):
         self.volume, self.store = volume, volume.store
-        self.expected = {}
+        self.expected, self.contents, self.snapshots = {}, {}, {}
 
     def add(self, parent, path, mode, data=b"", rdev=0, target=b"", xattrs=None):
         ino = self.volume.names.make(parent, path.rpartition(b"/")[2], mode, OWNER, rdev, target).ino
@@ -44,26 +45,56 @@ class Maker:
             "xattrs": {name.decode(): value.hex() for name, value in (xattrs or {}).items()},
             "sha256": hashlib.sha256(data).hexdigest(),
         }
+        self.contents[path.decode("latin-1")] = bytearray(data)
         return ino
 
-    def recode(self, ino, codec, dictionaries):
+    def recode(self, ino, codec, dictionary=0, bases=()):
         self.store.commit()
-        for _, ref, _ in self.store.tree().file_blocks(ino):
-            record = self.store._blocks.record(ref)
-            payload, dictionary = Encoder(dictionaries).encode(
-                self.store._blocks.decode(record), codec, 2 * BLOCK
+        (block,) = self.store.tree().file_blocks(ino)
+        record, data = self.store.read_record(block.ref.key)
+        coder = codecs.get(codec.name, dictionary=self.store.dictionaries().get(dictionary))
+        base = b"".join(map(self.store.read_block, bases))
+        payload = coder.encode_against(data, base, 2 * BLOCK) if bases else coder.encode(data)
+        record = record._replace(payload=payload, codec=codec.id, dictionary=dictionary, bases=bases)
+        assert self.store.replace_block(block.ref, record)
+
+    def near_copies(self, dictionary):
+        """Enough of one base to earn it a spare. The other base's file goes."""
+        folder, file = self.add(ROOT, b"near", stat.S_IFDIR | 0o755), stat.S_IFREG | 0o644
+        texts = [text(1500, seed) for seed in (80, 81)]
+        inos = [self.add(folder, b"near/base%d" % n, file, data) for n, data in enumerate(texts)]
+        self.store.commit()
+        self.store._upkeep.seal_all()
+        keys = tuple(block.ref.key for ino in inos for block in self.store.tree().file_blocks(ino))
+        for n in range(18):
+            data = texts[0][: 40 * n] + text(60, n) + texts[0][40 * n :] + texts[1][: 500 * (n % 2)]
+            codec = codecs.spec_of(("lzh", "ppm", "mix")[n % 3])
+            self.recode(
+                self.add(folder, b"near/%d" % n, file, data), codec, dictionary * (n > 8), keys[: 1 + n % 2]
             )
-            assert bool(dictionary) == bool(dictionaries)
-            record = record._replace(payload=payload, codec=codec.id, dictionary=dictionary)
-            assert self.store._blocks.replace(ref, record, 0)
+        self.volume.names.unlink(folder, b"base1")
+        del self.expected["near/base1"]
+
+    def snapshot(self, name):
+        for entry in self.expected.values():
+            self.volume.attributes.set(entry["ino"], mtime=entry["mtime"])
+        self.volume.snapshots.create(name.encode())
+        self.snapshots[name] = copy.deepcopy(self.expected)
+
+    def patch(self, path, offset, data):
+        entry, volume = self.expected[path], self.volume
+        volume.fsync()
+        volume.data.write(entry["ino"], offset, data)
+        self.contents[path][offset : offset + len(data)] = data
+        entry["sha256"] = hashlib.sha256(self.contents[path]).hexdigest()
 
     def checkpointed_part(self):
         folder = self.add(ROOT, b"codecs", stat.S_IFDIR | 0o2755)
         dictionary = text(3000, seed=99)
-        primed = {self.store._upkeep.add_dictionary(dictionary): dictionary}
+        primed = self.store.add_dictionary(dictionary)
         for spec in codecs.SPECS.values():
             path = b"codecs/" + spec.name.encode()
-            self.recode(self.add(folder, path, stat.S_IFREG | 0o644, text(900, spec.id)), spec, {})
+            self.recode(self.add(folder, path, stat.S_IFREG | 0o644, text(900, spec.id)), spec)
             if spec.takes_dictionary:
                 data = dictionary[500:1000] + text(300, spec.id)
                 self.recode(self.add(folder, path + b".primed", stat.S_IFREG | 0o644, data), spec, primed)
@@ -77,9 +108,22 @@ class Maker:
         self.add(ROOT, b"device", stat.S_IFCHR | 0o666, rdev=0x103)
         self.add(ROOT, b"doomed", stat.S_IFREG | 0o644, text(200, 97))
         self.add(ROOT, b"cut", stat.S_IFREG | 0o644, text(BLOCK + 100, 98), xattrs={b"user.doomed": b"1"})
+        self.near_copies(primed)
+        self.add(ROOT, b"patched", stat.S_IFREG | 0o644, text(BLOCK + 900, 96), xattrs={b"user.old": b"1"})
+        self.patch("patched", 100, b"first patch")
+        self.snapshot("deleted")
+        self.snapshot("checkpointed")
+        self.volume.snapshots.delete(b"deleted")
+        del self.snapshots["deleted"]
+        self.patch("patched", 105, b"second patch")
+        self.volume.attributes.remove_xattr(self.expected["patched"]["ino"], b"user.old")
+        self.expected["patched"]["xattrs"] = {}
+        self.add(ROOT, b"later", stat.S_IFREG | 0o644, b"not in the first snapshot")
 
     def journalled_part(self):
         volume = self.volume
+        self.snapshot("journalled")
+        self.patch("patched", BLOCK + 890, b"a patch that makes it longer")
         volume.names.unlink(ROOT, b"doomed")
         del self.expected["doomed"]
         cut = self.expected["cut"]
@@ -107,8 +151,12 @@ def main():
         maker.checkpointed_part()
         volume.store.compact()
         maker.journalled_part()
-    lines = [f" {json.dumps(path)}: {json.dumps(entry)}" for path, entry in maker.expected.items()]
-    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    trees = {"expected.json": maker.expected} | {
+        f"{name}.json": tree for name, tree in maker.snapshots.items()
+    }
+    for name, tree in trees.items():
+        lines = [f" {json.dumps(path)}: {json.dumps(entry)}" for path, entry in tree.items()]
+        (folder / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

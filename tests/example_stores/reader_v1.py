@@ -1,4 +1,4 @@
-"""A reader of whole stores that follows docs/format.md, and uses only the codecs from cfs."""
+"""A reader of whole stores that follows docs/formats/version-1.md, and uses only the codecs from cfs."""
 
 import io
 import struct
@@ -136,7 +136,7 @@ def times(a, b):
     return product
 
 
-def check_seal(pack):
+def check_seal(pack, records=records):
     front, back = (record for record in records(pack) if record["kind"] == 5)
     size, rows, parity_rows = struct.unpack("<QII", front["tag"])
     sectors = -(-size // SECTOR)

@@ -1,0 +1,2 @@
+store:
+  parity: 5%
