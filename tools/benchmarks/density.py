@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from . import BenchError, data, filesystems, host, options, report, timing
+from . import BenchError, data, filesystems, histories, host, options, report, timing
 from .data import BLOCK_SIZE, MB
 from .host import Host
 
@@ -20,8 +20,9 @@ CODECS = ("lzss", "lzh", "ppm", "mix")
 # (data, codec): the peer, and the most that the store may be as a multiple of that peer's size.
 TARGETS = {
     ("stdlib", "lzh"): ("btrfs-15", 0.67),
-    ("stdlib", "ppm"): ("squashfs-128K", 1.0),
+    ("stdlib", "ppm"): ("tar.xz", 1.0),
     ("stdlib", "mix"): ("squashfs-1M", 1.0),
+    ("libraries", "mix"): ("tar.zst", 1.0),
     ("silesia", "mix"): ("squashfs-1M", 1.0),
 }
 # Few reads to a mount, so that they seldom find what an earlier one decoded.
@@ -43,15 +44,26 @@ class Result(NamedTuple):
     stored: int
     read_speed: float | None = None
     latency_ms: float | None = None
+    cpu_seconds: float | None = None
+    """Of recompressing."""
 
 
-def _in_cfs(codec: str, machine: Host, tree: Tree) -> Result:
+def _in_cfs(codec: str, similar: bool, machine: Host, tree: Tree) -> Result:
     with filesystems.blank(machine, filesystems.Cfs) as fs:
         host.cfs("import", tree.root, fs.backing)
+        began = _children_cpu()
         if codec != "lzss":
-            host.cfs("recompress", fs.backing, "--codec", codec)
+            with machine.folder() as folder:
+                (folder / "policy.yaml").write_text(f"similar: {{enabled: {similar}}}")
+                host.cfs("recompress", fs.backing, "--codec", codec, "--config", folder / "policy.yaml")
+        spent = _children_cpu() - began
         fs.use_no_daemon()
-        return _measure(fs, tree)
+        return _measure(fs, tree)._replace(cpu_seconds=spent or None)
+
+
+def _children_cpu() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def _in_btrfs(level: int, machine: Host, tree: Tree) -> Result:
@@ -67,13 +79,16 @@ def _in_squashfs(block: str, machine: Host, tree: Tree) -> Result:
         return _measure(fs, tree)
 
 
-def _in_tar_xz(machine: Host, tree: Tree) -> Result:
+def _in_tar(compressor: str, order: Callable[[str], list[str]], machine: Host, tree: Tree) -> Result:
     with machine.folder() as folder:
-        archive = folder / "tree.tar.xz"
-        host.run("tar", "-C", tree.root, "--sort=name", "-I", "xz -6 -T1", "-cf", archive, ".")
+        archive, listing = folder / "tree.tar", folder / "names"
+        listing.write_bytes(b"".join(os.fsencode(name) + b"\0" for name in sorted(tree.sizes, key=order)))
+        host.run("tar", "-C", tree.root, "--null", "-T", listing, "-I", compressor, "-cf", archive)
         machine.evict(folder)
         seconds = timing.seconds(
-            lambda: subprocess.run(["tar", "-xOf", archive], stdout=subprocess.DEVNULL, check=True)
+            lambda: subprocess.run(
+                ["tar", "-I", compressor, "-xOf", archive], stdout=subprocess.DEVNULL, check=True
+            )
         )
         return Result(host.disk_usage(archive), tree.size / MB / seconds)
 
@@ -83,7 +98,9 @@ PEERS: dict[str, Callable[[Host, Tree], Result]] = {
     "btrfs-15": partial(_in_btrfs, 15),
     "squashfs-128K": partial(_in_squashfs, "128K"),
     "squashfs-1M": partial(_in_squashfs, "1M"),
-    "tar.xz": _in_tar_xz,
+    "tar.xz": partial(_in_tar, "xz -6 -T1", lambda path: path.split("/")),
+    # Sorted by file name first, so that versions of one file lie side by side.
+    "tar.zst": partial(_in_tar, "zstd -15 --long", lambda path: path.split("/")[::-1]),
 }
 
 
@@ -116,6 +133,8 @@ DATA: dict[str, Callable[[argparse.Namespace], dict[str, bytes]]] = {
     "silesia": lambda args: data.silesia(),
     "include": lambda args: data.tree(Path("/usr/include")),
     "logs": lambda args: data.logs(args.logs),
+    "libraries": lambda args: histories.libraries(),
+    "dumps": lambda args: histories.dumps(),
 }
 
 
@@ -124,6 +143,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_selection(parser, "--codecs", CODECS, least=0)
     options.add_selection(parser, "--peers", PEERS, least=0)
     parser.add_argument("--logs", type=Path, default="/var/log", metavar="DIR", help="default: %(default)s")
+    parser.add_argument(
+        "--no-bases", action="store_true", help="also run each codec with near copies turned off"
+    )
     parser.add_argument("--size", type=options.size, help="use only about this much of each data set")
     parser.add_argument(
         "--chart", type=Path, metavar="FILE", help="draw size against read speed: .svg or .png"
@@ -134,9 +156,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.chart and (args.chart.suffix not in (".svg", ".png") or not args.chart.parent.is_dir()):
         raise BenchError(f"--chart {args.chart}: name a .svg or .png file in a folder that exists")
-    contenders = {f"cfs {codec}": partial(_in_cfs, codec) for codec in args.codecs} | {
-        name: PEERS[name] for name in args.peers
-    }
+    contenders: dict[str, Callable[[Host, Tree], Result]] = {}
+    for codec in args.codecs:
+        contenders[f"cfs {codec}"] = partial(_in_cfs, codec, True)
+        if args.no_bases and codec != "lzss":
+            contenders[f"cfs {codec}, no bases"] = partial(_in_cfs, codec, False)
+    contenders |= {name: PEERS[name] for name in args.peers}
     panels = {}
     with host.prepared(args) as machine:
         report.note(
@@ -186,10 +211,18 @@ def _compare(
         return f"{report.ratio(results[name].stored, results[peer].stored)} {peer} ({most}x)"
 
     report.table(
-        ["stored in", "bytes on disk", "ratio", "cold read, MB/s", "cold latency, ms", "size (target)"],
+        [
+            "stored in",
+            "bytes on disk",
+            "ratio",
+            "cold read, MB/s",
+            "cold latency, ms",
+            "recompressing, CPU s",
+            "size (target)",
+        ],
         (
-            [name, stored, tree.size / stored, speed, latency, against_target(name)]
-            for name, (stored, speed, latency) in results.items()
+            [name, stored, tree.size / stored, speed, latency, cpu, against_target(name)]
+            for name, (stored, speed, latency, cpu) in results.items()
         ),
     )
     return results
