@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import statistics
+import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 from .. import codecs
 from ..codecs.training import train
@@ -96,18 +98,26 @@ def choose(
     )  # `mix` gains about what `ppm` does, and takes ten times as long
     scale = population / len(unseen)
 
+    is_over = threading.Event()
+
+    def step() -> None:
+        if is_over.is_set():
+            raise CancelledError
+        pace()
+
     def sizes(dictionary: bytes | None) -> list[int]:
         primed, found = codecs.get(judge, dictionary=dictionary), []
         for sample in unseen:
-            pace()
+            step()
             found.append(len(primed.encode(sample)))
         return found
 
     def candidate(kind: Sequence[bytes]) -> bytes:
-        pace()
+        step()
         return train_one(kind, config)
 
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(cores()) as pool, contextlib.ExitStack() as stack:
+        stack.callback(is_over.set)  # so that an interrupt doesn't wait for the threads to finish
         kinds = [trained_on, *(_kinds(trained_on, room) if room > 1 else [])]
         candidates = list(dict.fromkeys(filter(None, pool.map(candidate, kinds))))
         baseline = [min(column) for column in zip(*pool.map(sizes, [None, *existing]), strict=True)]

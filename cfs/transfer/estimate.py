@@ -36,8 +36,8 @@ _TWINS_COMPARED = 8
 _TELLING_SIZE = 16 << 10  # from here on, files of one size are likely to be copies whatever their names
 
 # Fitted to real imports: bytes of the index and of both copies of the journal, and what an empty store takes.
-_BYTES_AN_INODE, _BYTES_A_NAME, _BYTES_A_LETTER, _BYTES_A_BLOCK = 66, 14, 1.1, 78
-_EMPTY_STORE, _UNTIDY_PACKS = 52 << 10, 26 << 10
+_BYTES_AN_INODE, _BYTES_A_NAME, _BYTES_A_LETTER, _BYTES_A_BLOCK = 18, 6, 1.1, 64
+_EMPTY_STORE, _UNTIDY_PACKS = 64 << 10, 12 << 10
 _BYTES_A_LINK = 22  # the key of a block's base: in its record, its pack's table and the index
 _SEAL_SHARE = 0.002  # two copies of a checksum for each sector
 # The work of an import that is not encoding, in seconds, as measured on one machine.

@@ -11,7 +11,7 @@ import pytest
 from cfs import control
 from cfs.machine import disk_usage
 
-from ..support import CFS, cfs, cfs_json, environment, get, open_volume, put, text, wait_until
+from ..support import CFS, cfs, cfs_json, edited, environment, get, noise, open_volume, put, text, wait_until
 
 EAGER = """
 store: {commit_interval: 200ms}
@@ -208,3 +208,25 @@ def test_ctrl_c_keeps_the_work_done(store):
         assert process.wait(60) == 130
     assert codecs_in(store) == {"lzss", "mix"}
     cfs("fsck", store, "--quick")
+
+
+def test_daemon_stores_near_copies_as_differences_and_frees_a_base_that_no_longer_pays(each_driver, tmp_path):
+    mounter, files = each_driver, {f"v{n}": edited(noise(300_000), n) for n in range(4)}
+    point = mounter.mount("--config", policy(tmp_path), daemon=True)
+
+    def similar():
+        return cfs_json("stats", mounter.store)["similar"]
+
+    (point / "first").write_bytes(noise(300_000))
+    for name, data in files.items():
+        (point / name).write_bytes(data)
+    wait_until(lambda: similar()["saved_bytes"] > 1_000_000, "the near copies have bases")
+    mounter.unmount()
+    point = mounter.mount("--config", policy(tmp_path), daemon=True)
+    assert {name: (point / name).read_bytes() for name in files} == files
+    for name in ("first", "v0", "v1", "v2"):
+        (point / name).unlink()
+    wait_until(lambda: not similar()["bases"], "the last base has gone")
+    assert (point / "v3").read_bytes() == files["v3"]
+    mounter.unmount()
+    cfs("fsck", mounter.store)

@@ -1,11 +1,12 @@
 import random
+import shutil
 
 from cfs.check.verify import verify
 from cfs.config import DictionaryConfig
 from cfs.recompress import training
 from cfs.store.model import Kind
 
-from ..support import get, noise, put, text
+from ..support import edited, get, noise, put, text
 
 ON = "dictionaries: {size: 32K}"
 FILES = 200
@@ -106,3 +107,21 @@ def test_different_kinds_of_data_get_a_dictionary_each():
     rng.shuffle(samples)
     chosen = training.choose(samples, 6000, "ppm", DictionaryConfig(size=24 << 10, count=2))
     assert sorted(dictionary.count(b";") > 1000 for dictionary in chosen) == [False, True]
+
+
+def test_same_files_give_the_same_dictionary_in_any_store(bench):
+    found = []
+    for _ in range(2):
+        b = bench(ON)
+        fill(b)
+        b.recompress(codec="lzh")
+        found.append(b.store.dictionaries())
+        b.volume.close()
+        shutil.rmtree(b.path)
+    assert found[0] == found[1] != {}
+
+
+def test_near_copies_are_left_out_of_the_samples():
+    blocks = [edited(noise(3000, n % 5), n) for n in range(30)]
+    assert training.distinct(blocks, uses_bases=True) == (blocks[:5], 30)
+    assert training.distinct(blocks, uses_bases=False) == (blocks, 30)

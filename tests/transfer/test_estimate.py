@@ -5,7 +5,7 @@ import pytest
 
 from cfs.transfer.survey import Survey
 
-from ..support import noise, text
+from ..support import edited, noise, text
 from .trees import plant, unprivileged
 
 KINDS = {
@@ -13,6 +13,7 @@ KINDS = {
     "tiny files": lambda: {f"{n % 9}/file-{n}": b"%d" % n for n in range(800)},
     "noise and text": lambda: {"noise": noise(200_000), "text": text(300_000), "zeros": bytes(900_000)},
     "copies": lambda: {f"{copy}/{n}": noise(20_000 + n, n) for copy in range(5) for n in range(10)},
+    "near copies": lambda: {f"{v}/{n}": edited(noise(30_000, n), v) for v in range(5) for n in range(10)},
 }
 
 

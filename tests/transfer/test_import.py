@@ -17,7 +17,7 @@ from cfs.transfer import source as sources
 from cfs.transfer.report import NAME_WORK
 from cfs.transfer.selection import Selection
 
-from ..support import environment, get, noise, open_volume, put, text
+from ..support import edited, environment, get, noise, open_volume, put, text
 from .trees import contents, describe, plant, reading, unprivileged, varied
 
 # Imports with a commit at every step, and sends itself a signal once it has gone through so many bytes.
@@ -174,7 +174,9 @@ def test_a_file_that_changes_meanwhile_is_listed_and_copied_next_time(run, sourc
 
 def test_codec_ends_as_small_as_recompress_and_never_takes_the_lzss_size(run, source, tmp_path, out):
     plant(source, {f"{number % 7}/{number}": text(25_000, number) for number in range(150)})
-    (tmp_path / "policy.yaml").write_text("store: {pack_size: 512K}\ndictionaries: {count: 1, size: 32K}")
+    (tmp_path / "policy.yaml").write_text(
+        "store: {pack_size: 512K}\ndictionaries: {count: 1, size: 32K}\nsimilar: {enabled: false}"
+    )
     later, direct, sizes = tmp_path / "later", tmp_path / "direct", []
     for store in (later, direct):
         create(store, config=tmp_path / "policy.yaml")
@@ -190,6 +192,14 @@ def test_codec_ends_as_small_as_recompress_and_never_takes_the_lzss_size(run, so
     assert max(sizes) < 0.8 * as_lzss
     run("export", direct, out)
     assert contents(out) == contents(source)
+
+
+def test_near_copies_find_one_another_across_the_rounds_of_an_import(run, source, tmp_path):
+    plant(source, {f"{v}/{n}": edited(noise(60_000, n), v) for v in range(6) for n in range(10)})
+    (tmp_path / "policy.yaml").write_text("store: {pack_size: 256K}")
+    create(tmp_path / "direct", config=tmp_path / "policy.yaml")
+    run("import", source, tmp_path / "direct", "--codec", "lzh")
+    assert run("stats", tmp_path / "direct")["similar"]["blocks"] == 50
 
 
 def test_codec_respects_files_pinned_to_never(run, source, store):

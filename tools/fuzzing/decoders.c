@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "delta/delta.h"
 #include "kernel.h"
 #include "media/recognise.h"
 #include "train.h"
@@ -29,6 +30,7 @@ enum {
     SELF_PRIMED = 8,           /* with the body's first half, so that dictionaries are fuzzed too */
     TRAINED = 16,              /* with SELF_PRIMED: with what the trainer makes of the body */
     STRETCHED = 32 | 64 | 128, /* all three: the body is repeated to pass a default block's size */
+    AGAINST_BASE = 32,         /* alone of those three: a kernel that takes a base is tried with one */
 };
 
 enum { MAX_KERNELS = 256, STOCK_SIZE = 8192, STOCK_SAMPLES = 16, STRETCHED_SIZE = 132 << 10 };
@@ -162,6 +164,31 @@ static void round_trip(const cfs_kernel *kernel, const header *head, const uint8
     free(payload);
 }
 
+/* Code the body against a part of itself with one byte changed, and then decode damaged and made-up payloads. */
+static void against_base(const cfs_kernel *kernel, const header *head, const uint8_t *body, size_t size,
+                         void *primed)
+{
+    size_t start = number_at(head->size) % size, capacity = head->flags & TIGHT ? head->row : 2 * size + 64;
+    uint8_t *changed = copy_of(body + start, size - start), *payload = malloc(capacity), *dst = malloc(size);
+    changed[number_at(head->damage) % (size - start)] ^= 1;
+    cfs_base base = {changed, size - start};
+    delta_options options = {DELTA_LEAST_COPY + head->options[0], head->options[1]};
+    ptrdiff_t length = cfs_delta_encode(kernel, body, size, base, payload, capacity, options, primed);
+    REQUIRE(length == CFS_NO_ROOM ? head->flags & TIGHT : length > 0 && (size_t)length <= capacity);
+    if (length > 0) {
+        uint8_t *exact = copy_of(payload, (size_t)length);
+        REQUIRE(!cfs_delta_decode(kernel, exact, (size_t)length, base, dst, size, primed));
+        REQUIRE(!memcmp(dst, body, size));
+        exact[head->pixel % (size_t)length] ^= head->damage[2];
+        REQUIRE(cfs_delta_decode(kernel, exact, (size_t)length, base, dst, size, primed) != CFS_NO_MEMORY);
+        free(exact);
+    }
+    REQUIRE(cfs_delta_decode(kernel, body, size, base, dst, size, primed) != CFS_NO_MEMORY);
+    free(changed);
+    free(payload);
+    free(dst);
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     if (size <= sizeof(header))
@@ -179,7 +206,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         primed = own = dictionary_size ? kernel->prime(dictionary, dictionary_size) : NULL;
     }
 
-    if (head->flags & ROUND_TRIP)
+    if (kernel->encode_gaps && (head->flags & STRETCHED) == AGAINST_BASE)
+        against_base(kernel, head, body, body_size, primed);
+    else if (head->flags & ROUND_TRIP)
         round_trip(kernel, head, body, body_size, primed);
     else
         decode(kernel, body, body_size, number_at(head->size) + 1, primed, NULL);

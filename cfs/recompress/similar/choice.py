@@ -14,7 +14,7 @@ from . import _cover
 from .sketches import Sample
 
 _LINK_BYTES = 16  # a base's key is stored three times, though a block that has a base needs no sketch
-_READ_PRICE = 0.04  # of a block's weight: what a base must save to be worth decoding at each read
+_READ_PRICE = 0.02  # of a block's weight: what a base must save to be worth decoding at each read
 _SMALL_BASE = 32 << 10  # a block may have any base up to this size, and beyond it one twice its own
 
 

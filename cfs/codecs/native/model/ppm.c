@@ -169,6 +169,22 @@ ALWAYS_INLINE uint8_t code_novel(const ppm_model *model, model_coder *coder, boo
     return symbol;
 }
 
+/* Learn a symbol in the contexts that lacked it, and in `node`, which has it at `index` unless that is ESCAPED. */
+ALWAYS_INLINE unsigned learn_surprise(ppm_model *model, ppm_node *const *escaped, unsigned escapes,
+                                      ppm_node *node, int index, uint8_t symbol, uint32_t link)
+{
+    const ppm_tree *tree = &model->tree;
+    unsigned share = index == ESCAPED ? 0 : tree_share(node, tree_entry(tree, node, index).count);
+    for (unsigned i = 0; i < escapes; i++)
+        tree_add(tree, escaped[i], symbol, share, link);
+    if (index != ESCAPED) {
+        tree_count(tree, node, index);
+        node = tree_follow(tree, node);
+    }
+    model->context = node;
+    return escapes ? SAW_ESCAPE : SAW_OTHER;
+}
+
 /* Code `*byte` once the lead of the longest context has been refused, and learn it in that context
  * and down to the one that held it, but no further (update exclusion). Returns the outcome. */
 ALWAYS_INLINE unsigned code_surprise(ppm_model *model, model_coder *coder, bool decoding, uint8_t *byte,
@@ -176,7 +192,7 @@ ALWAYS_INLINE unsigned code_surprise(ppm_model *model, model_coder *coder, bool 
 {
     const ppm_tree *tree = &model->tree;
     ppm_node *node = model->context, *escaped[ORDERS];
-    unsigned escapes = 0, excluded = 1, share = 0;
+    unsigned escapes = 0, excluded = 1;
     uint8_t symbol = decoding ? 0 : *byte;
     int index = ESCAPED;
     memset(model->allowed, 0xFF, 256);
@@ -205,18 +221,10 @@ ALWAYS_INLINE unsigned code_surprise(ppm_model *model, model_coder *coder, bool 
         ppm_entry entry = tree_entry(tree, node, index);
         __builtin_prefetch(tree_at(tree, entry.link & TEXT_LINK ? node->suffix : entry.link));
         symbol = entry.symbol;
-        share = tree_share(node, entry.count);
     }
     if (decoding)
         *byte = symbol;
-    for (unsigned i = 0; i < escapes; i++)
-        tree_add(tree, escaped[i], symbol, share, link);
-    if (index != ESCAPED) {
-        tree_count(tree, node, index);
-        node = tree_follow(tree, node);
-    }
-    model->context = node;
-    return escapes ? SAW_ESCAPE : SAW_OTHER;
+    return learn_surprise(model, escaped, escapes, node, index, symbol, link);
 }
 
 /* Code `*byte` as the first of a new tree. The root is its own suffix. */
@@ -280,6 +288,54 @@ ALWAYS_INLINE void code_range(ppm_model *shared, model_coder *coder, bool decodi
     }
     model.state->past = model.past;
     model.state->context = model.context ? tree_reference(&model.tree, model.context) : 0;
+    shared->past = model.past;
+    shared->context = model.context;
+}
+
+/* The index of a symbol in a node, or ESCAPED. */
+ALWAYS_INLINE int index_in(const ppm_tree *tree, const ppm_node *node, uint8_t symbol)
+{
+    if (node->lead == symbol)
+        return LEAD;
+    if (!node->others)
+        return ESCAPED;
+    ppm_list list = list_of(tree, node);
+    if (has_table(node))
+        return list.counts[symbol] ? symbol : ESCAPED;
+    for (int i = 0; i < node->others; i++)
+        if (list.symbols[i] == symbol)
+            return i;
+    return ESCAPED;
+}
+
+/* Add block[start, end) to the tree as coding it would, but leave the odds alone, which is much quicker. */
+static void learn_range(ppm_model *shared, size_t start, size_t end)
+{
+    _Alignas(16) uint8_t allowed[256];
+    ppm_model model = *shared;
+    model_coder unused = learning_coder();
+    const ppm_tree *tree = &model.tree;
+    model.allowed = allowed;
+    for (size_t at = start; at < end; at++) {
+        uint32_t link = TEXT_LINK + tree->dictionary_size + (uint32_t)at + 1;
+        uint8_t symbol = tree->block[at];
+        ppm_node *node = model.context, *escaped[ORDERS];
+        unsigned escapes = 0, outcome = SAW_LEAD;
+        if (!node || tree_full(tree)) {
+            code_first(&model, &unused, false, &symbol, link);
+            continue;
+        }
+        if (symbol == node->lead) {
+            tree_count_lead(tree, node);
+            model.context = tree_follow(tree, node);
+        } else {
+            int index;
+            while ((index = index_in(tree, node, symbol)) == ESCAPED && (escaped[escapes++] = node)->order)
+                node = tree_at(tree, node->suffix);
+            outcome = learn_surprise(&model, escaped, escapes, node, index, symbol, link);
+        }
+        model.past = (ppm_past){symbol, model.past.outcomes << OUTCOME_BITS | outcome};
+    }
     shared->past = model.past;
     shared->context = model.context;
 }
@@ -361,14 +417,13 @@ static int ppm_decode(const uint8_t *src, size_t length, uint8_t *dst, size_t si
 static int code_gaps(cfs_text text, model_coder *coder, bool decoding, const ppm_primed *primed)
 {
     ppm_model model;
-    model_coder learner = learning_coder();
     if (open_model(&model, primed, PPM_MAX_ORDER, text.bytes))
         return CFS_NO_MEMORY;
     for (size_t start = 0, end = 0; start < text.size && !coder_spent(coder, decoding); start = end) {
         while (end < text.size && text.known[end] == text.known[start])
             end++;
         if (text.known[start])
-            encode_range(&model, &learner, start, end);
+            learn_range(&model, start, end);
         else
             (decoding ? decode_range : encode_range)(&model, coder, start, end);
     }
