@@ -31,6 +31,7 @@ _ORDERS: tuple[Callable[[Entry], int | bytes], ...] = (
     lambda entry: entry[0],
     lambda entry: entry[2],
 )
+_PROOFS = 4  # files that came just as foretold
 _NEAR = 8  # entries that a reader may skip, and still be taken to follow an order
 
 
@@ -49,6 +50,7 @@ class Traversal:
         self._blocks: Iterator[tuple[int, BlockRef | None]] = iter(())
         self._walking = threading.Lock()
         self._order = _ORDERS[0]
+        self._proofs = 0
         self._threads = 0
 
     def note(self, inode: Inode) -> None:
@@ -57,7 +59,10 @@ class Traversal:
             last, self._last = self._last, inode
             if not last or last.ino == inode.ino:
                 return
-            if inode.ino in self._ahead:
+            # Until the order has proved itself, a skip more likely shows that it is the wrong one.
+            is_next = inode.ino == next(iter(self._ahead), None)
+            if is_next or (inode.ino in self._ahead and self._proofs >= _PROOFS):
+                self._proofs += is_next
                 while inode.ino in self._ahead:
                     self._weight -= self._ahead.popitem(last=False)[1]
                 self._gone_through += max(last.size, _LEAST_WEIGHT)
@@ -147,6 +152,6 @@ class Traversal:
                 return True  # a new folder, which says nothing of the order
             if 0 < (step := inos.index(ino) - inos.index(previous)) <= _NEAR:
                 steps.append((step, order))
-        if steps:
-            self._order = min(steps, key=lambda pair: pair[0])[1]
+        if steps and (best := min(steps, key=lambda pair: pair[0])[1]) is not self._order:
+            self._order, self._proofs = best, 0
         return bool(steps)

@@ -188,7 +188,9 @@ def test_codec_ends_as_small_as_recompress_and_never_takes_the_lzss_size(run, so
     )
     found = run("stats", direct)
     assert (list(found["codecs"]), found["dictionaries"]) == (["ppm"], 1)
-    assert found["stored_bytes"] < run("stats", later)["stored_bytes"] * 1.05
+    # Each round ends a pack, and packs this small have more than their share of parity.
+    ours, theirs = (one["stored_bytes"] - one["space"]["parity"] for one in (found, run("stats", later)))
+    assert ours < theirs * 1.05
     assert max(sizes) < 0.8 * as_lzss
     run("export", direct, out)
     assert contents(out) == contents(source)
