@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import mmap
 import os
@@ -173,12 +174,15 @@ class OpenFiles:
 
         A last page that is only partly written may be locked until our reply, so that can't be waited for.
         """
+
+        def evict(low: int, high: int) -> None:
+            with contextlib.suppress(OSError):  # the mount is ending
+                self._mappings.evict(ino, low, high - low)
+
         last = max(start, end - end % mmap.PAGESIZE)
         for low, high, patience in ((start, last, _UNCACHING), (last, end, 0)):
             if low < high:
-                thread = threading.Thread(
-                    target=self._mappings.evict, args=(ino, low, high - low), daemon=True
-                )
+                thread = threading.Thread(target=evict, args=(low, high), daemon=True)
                 thread.start()
                 thread.join(patience)
 

@@ -6,11 +6,13 @@ is open for both reading and writing can be, and it counts as open for as long a
 
 from __future__ import annotations
 
+import errno
 import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+from ..errors import refusal
 from ..volume import Volume
 from ._syncfs import sync_own_mount
 
@@ -32,7 +34,9 @@ class Mappings:
         self._volume = volume
         self._point = point
         self._device = device
-        self.evict = evict
+        self._evict = evict
+        self._evictions = 0
+        self._has_ended = False
         self.last_written = 0.0
         self._mappable = volume.handles.mappable
         self._changed = threading.Condition()
@@ -45,8 +49,22 @@ class Mappings:
         with self._changed:
             self._changed.notify()
 
+    def evict(self, ino: int, offset: int, length: int) -> None:
+        """See `Evict`. Once the mount is ending this raises, since nobody would take the pages."""
+        with self._changed:
+            if self._has_ended:
+                raise refusal(errno.ENOTCONN)
+            self._evictions += 1
+        try:
+            self._evict(ino, offset, length)
+        finally:
+            with self._changed:
+                self._evictions -= 1
+                if self._has_ended:
+                    self._changed.notify_all()
+
     def close(self) -> None:
-        """Write back for the last time."""
+        """Write back for the last time. Requests must be served until this returns."""
         with self._changed:
             self._is_closed = True
             self._changed.notify()
@@ -57,6 +75,9 @@ class Mappings:
             while time.monotonic() < min(started + _LONGEST, max(started, self.last_written) + _QUIET):
                 time.sleep(_QUIET / 5)
             self._evict_all()
+        with self._changed:
+            self._has_ended = True
+            self._changed.wait_for(lambda: not self._evictions)
 
     def _start_write_back(self) -> None:
         try:

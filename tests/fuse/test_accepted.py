@@ -8,6 +8,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 
 import pytest
 
@@ -135,6 +136,28 @@ def test_signal_keeps_a_mappings_pages_with_no_program_to_call(each_driver, is_d
             assert process.wait(60) == 0
         close_on_dead_mount(file)
     assert in_store(each_driver.store, "f") == noise(MIB)
+
+
+def test_signal_ends_a_mount_that_is_busy_collecting_a_mappings_pages(mounter):
+    script = """if True:
+        import mmap, os, sys
+        file = os.open(sys.argv[1], os.O_CREAT | os.O_RDWR)
+        os.ftruncate(file, 1 << 20)
+        mapping = mmap.mmap(file, 0)
+        while True:
+            mapping[::4096] = b"x" * 256
+            os.utime(file, (5, 5))
+            print(flush=True)
+    """
+    command = [sys.executable, "-c", script, mounter.point / "f"]
+    with (
+        foreground(mounter) as process,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as program,
+    ):
+        assert program.stdout.readline()
+        process.terminate()
+        assert process.wait(60) == 0
+    assert in_store(mounter.store, "f")[::4096] == b"x" * 256
 
 
 @pytest.mark.parametrize("flag", ["--lazy", "--force"])

@@ -174,6 +174,15 @@ def test_chown_to_no_one_drops_setuid_even_for_root(here):
     assert mode(here / "f") == 0o755
 
 
+def test_another_user_cannot_drop_setuid_by_chown_to_no_one(mounter):
+    path = mounter.mount("-o", "allow_other") / "f"
+    path.touch()
+    path.chmod(0o4755)
+    with opened(path) as file, acting_as(77, 77), pytest.raises(PermissionError):
+        os.fchown(file, -1, -1)
+    assert mode(path) == 0o4755
+
+
 def test_write_by_root_drops_capabilities_and_keeps_setuid(here):
     need("setcap")
     sh("echo abc >f; chmod 6755 f; setcap cap_net_raw+p f; echo x >>f", here)

@@ -20,7 +20,7 @@ from ..mappings import Mappings
 from ..options import Options
 from . import handshake
 from ._channel import Channel
-from .handlers import Handlers
+from .handlers import Context, Handlers
 from .loop import Loop
 from .notify import Notifier
 
@@ -55,16 +55,9 @@ class Connection:
     def serving(self, volume: Volume, on_end: Callable[[], None]) -> Iterator[None]:
         channel, notifier = self._channel, self.notifier
         mappings = Mappings(volume, self._point, self.device, notifier.invalidate_data)
-        handlers = Handlers(
-            volume,
-            OpenFiles(volume, mappings),
-            channel,
-            notifier,
-            self._agreement,
-            bool(self._only_for),
-            self._debug,
-        )
-        loop = Loop(channel, handlers, self._only_for, self._debug)
+        files, is_restricted = OpenFiles(volume, mappings), bool(self._only_for)
+        context = Context(volume, files, channel, notifier, self._agreement, is_restricted, self._debug)
+        loop = Loop(channel, Handlers(context), self._only_for, self._debug)
         volume.handles.keep_while(channel.is_held)
         volume.store.subscribe(lambda inos: notifier.invalidate_attributes(filter(channel.is_held, inos)))
         volume.snapshots.subscribe(self._invalidate)

@@ -22,13 +22,18 @@ can refuse it. With ASYNC_DIO, many kernels leave old bytes in their cache after
 AUTO_INVAL_DATA the kernel would check for changes that can't happen behind its back."""
 
 
-DIRECT_WRITES_ARE_COHERENT = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 19)
+_DIRECT_WRITES_ARE_COHERENT = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 19)
 """Whether a write that passes the cache by also drops what was read into it meanwhile. INIT doesn't say."""
 
 
 class Agreement(NamedTuple):
     minor: int
     features: Feature
+
+    @property
+    def has_direct_writes(self) -> bool:
+        """Whether a file that is open for writing alone can pass the kernel's cache by."""
+        return _DIRECT_WRITES_ARE_COHERENT and Feature.DIRECT_IO_ALLOW_MMAP in self.features
 
 
 def negotiate(offer: bytes) -> tuple[Agreement, bytes]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import errno
 import functools
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from ...codecs import Bytes
@@ -12,11 +11,8 @@ from ...errors import refusal
 from ...volume import WouldBlock
 from ..drivers import errno_of, trace
 from ._channel import Channel, Request
-from .handlers import Handlers
+from .handlers import Handler, Handlers
 from .protocol import OPERATIONS, Operation
-
-Serve = Callable[..., "Bytes | None"]
-"""Takes a request, and `wait=True` on a thread that may wait. Returns the reply's payload, if it has one."""
 
 _THREADS = 32  # they mostly wait: for a sync, an encoder or a decoder
 _NATIVE_OPENS = 0
@@ -39,13 +35,13 @@ class Loop:
         """With `only_for`, all other users are turned away."""
         self._channel = channel
         self._interrupts = handlers.interrupts
-        self._table: dict[int, Serve] = {_NATIVE_OPENS: handlers.count_opens}
+        self._table: dict[int, Handler] = {_NATIVE_OPENS: handlers.opening.count_opens}
         for opcode, operation in OPERATIONS.items():
-            serve = _bind(operation, getattr(handlers, operation.name.lower(), _unsupported))
+            serve = _bind(operation, handlers.find(operation.name.lower()) or _unsupported)
             if only_for and operation.is_answered and operation.name not in _ON_OPEN_FILES:
                 serve = functools.partial(_restricted, serve, only_for)
             self._table[opcode] = functools.partial(_traced, serve) if debug else serve
-        self._unknown: Serve = functools.partial(_traced, _unsupported) if debug else _unsupported
+        self._unknown: Handler = functools.partial(_traced, _unsupported) if debug else _unsupported
 
     def run(self) -> None:
         """Return once the mount is gone or the channel is stopped, and each request has its reply."""
@@ -77,7 +73,7 @@ class Loop:
             self._channel.reply(request.unique, code, payload or b"")
 
 
-def _bind(operation: Operation, handler: Serve) -> Serve:
+def _bind(operation: Operation, handler: Handler) -> Handler:
     """Return a function that takes a request apart, and gives the handler its fields and then its names."""
     layout, names = operation.layout, operation.names
     if not layout:
@@ -97,13 +93,13 @@ def _unsupported(request: Request, *_: object) -> None:
     raise refusal(errno.ENOSYS)
 
 
-def _restricted(serve: Serve, users: set[int], request: Request, **wait: bool) -> Bytes | None:
+def _restricted(serve: Handler, users: set[int], request: Request, **wait: bool) -> Bytes | None:
     if request.uid not in users:
         raise refusal(errno.EACCES)
     return serve(request, **wait)
 
 
-def _traced(serve: Serve, request: Request, **wait: bool) -> Bytes | None:
+def _traced(serve: Handler, request: Request, **wait: bool) -> Bytes | None:
     try:
         payload = serve(request, **wait)
     except OSError as error:

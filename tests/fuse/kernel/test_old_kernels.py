@@ -25,10 +25,10 @@ def negotiate(offer, negotiate=handshake.negotiate):
     return negotiate(protocol.INIT_IN.pack(major, 31, readahead, flags & ~{mask}, 0)[:16])
 
 handshake.negotiate = negotiate
-handlers.FOPEN_NOFLUSH = 0
-del handlers.Handlers.statx
+handlers.opening.FOPEN_NOFLUSH = 0
+del handlers.AttributeHandlers.statx
 if {no_tmpfile}:
-    del handlers.Handlers.tmpfile
+    del handlers.OpeningHandlers.tmpfile
 cfs.cli.main()
 """
 
