@@ -81,7 +81,6 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
                 dictionary, price = b"", 0
 
         ppm = codecs.get("ppm", dictionary=dictionary)
-        similar = pool.submit(near_copies.savings, survey, ppm) if config.similar.enabled else None
 
         def measure(name: str) -> list[_Block]:
             if name in ("lzss", "ppm"):
@@ -90,9 +89,10 @@ def estimate(survey: Survey, config: Config) -> dict[str, Tier]:
             return _measured(guide, codec, _OTHER_BYTES, ppm)
 
         names = [name for name, spec in codecs.SPECS.items() if spec.group == "tier"]
-        results = dict(zip(names, pool.map(measure, names), strict=True))
+        measured = pool.map(measure, names)
+        savings = near_copies.savings(survey, ppm) if config.similar.enabled else near_copies.Savings()
+        results = dict(zip(names, measured, strict=True))
         _add_stand_ins(results, guide, pool)
-        savings = similar.result() if similar else near_copies.Savings()
 
     metadata = (
         survey.inodes * _BYTES_AN_INODE

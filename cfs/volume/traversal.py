@@ -32,6 +32,7 @@ _ORDERS: tuple[Callable[[Entry], int | bytes], ...] = (
     lambda entry: entry[2],
 )
 _PROOFS = 4  # files that came just as foretold
+_MOST_MISSES = 64  # between two guesses
 _NEAR = 8  # entries that a reader may skip, and still be taken to follow an order
 
 
@@ -50,7 +51,7 @@ class Traversal:
         self._blocks: Iterator[tuple[int, BlockRef | None]] = iter(())
         self._walking = threading.Lock()
         self._order = _ORDERS[0]
-        self._proofs = 0
+        self._proofs = self._misses = 0
         self._threads = 0
 
     def note(self, inode: Inode) -> None:
@@ -62,7 +63,7 @@ class Traversal:
             # Until the order has proved itself, a skip more likely shows that it is the wrong one.
             is_next = inode.ino == next(iter(self._ahead), None)
             if is_next or (inode.ino in self._ahead and self._proofs >= _PROOFS):
-                self._proofs += is_next
+                self._proofs, self._misses = self._proofs + is_next, 0
                 while inode.ino in self._ahead:
                     self._weight -= self._ahead.popitem(last=False)[1]
                 self._gone_through += max(last.size, _LEAST_WEIGHT)
@@ -70,7 +71,16 @@ class Traversal:
                 is_sibling = last.parent == inode.parent
                 self._gone_through = self._gone_through // 2 + is_sibling * max(last.size, _LEAST_WEIGHT)
                 self._ahead, self._weight = OrderedDict(), 0
-                self._blocks = self._blocks_from(inode, last.ino)
+                # A guess costs a listing, so a reader that follows no order is looked at less and less often.
+                self._misses += 1
+                is_due = (
+                    self._misses <= _PROOFS
+                    or self._misses.bit_count() == 1
+                    or not self._misses % _MOST_MISSES
+                )
+                self._blocks = self._blocks_from(inode, last.ino) if is_due else iter(())
+                if not is_due:
+                    return
             while self._threads < cores() and self._has_room():
                 self._threads += 1
                 self._pool.submit(self._decode_ahead)
