@@ -106,6 +106,21 @@ install_project() {
     fi
 }
 
+# put_on_path PATH: has `cfs` work in the caller's shell, whose PATH this script can't change.
+put_on_path() {
+    local folder
+    [[ -z ${CFS_PYTHON:-} && -x $venv/bin/cfs ]] || return 0
+    ! PATH=$1 command -v cfs >/dev/null || return 0
+    for folder in "${HOME:-}/.local/bin" "${HOME:-}/bin" /usr/local/bin; do
+        [[ :$1: == *":$folder:"* && ! -e $folder/cfs ]] || continue
+        if mkdir -p "$folder" 2>/dev/null && ln -sf "$venv/bin/cfs" "$folder/cfs" 2>/dev/null; then
+            say "the command is now on your PATH, as $folder/cfs"
+            return
+        fi
+    done
+    say "to have the cfs command in this shell: export PATH=$(printf %q "$venv/bin"):\$PATH"
+}
+
 set_up() {
     local extras=$1
     shift

@@ -12,7 +12,7 @@ from ..text import printable
 from . import metadata
 from .packs import PackCheck
 from .report import Report
-from .verify import add_damaged_files
+from .verify import add_damaged_files, lasting_problems
 
 log = logging.getLogger(__name__)
 
@@ -20,12 +20,15 @@ log = logging.getLogger(__name__)
 def scrub(store: Store, pace: Callable[[], object], remember: Callable[..., object]) -> None:
     """`pace` may wait, or raise to stop. `remember` has the writer keep some `Facts`."""
     facts, report, logged = store.facts(), Report(), 0
+    name = printable(store.path)
 
     def found_so_far() -> int:
         nonlocal logged
         for problem in report.problems[logged:]:
-            log.error("scrub of %s: %s; run cfs fsck", printable(store.path), problem.message)
+            log.error("scrub of %s: %s; run: cfs fsck %s", name, problem.message, name)
         logged = len(report.problems)
+        if logged or report.lost_keys:
+            store.damage.note(lasting_problems(report), report.lost_keys)
         return facts.scrub_found + logged
 
     with contextlib.closing(store.inspect()) as inspection:
@@ -37,4 +40,10 @@ def scrub(store: Store, pace: Callable[[], object], remember: Callable[..., obje
             if not report.lost_keys:
                 remember(scrub_reached=number, scrub_found=found_so_far())
         add_damaged_files(store, inspection, report)
-    remember(scrubbed_at=time.time(), scrub_problems=found_so_far(), scrub_reached=0, scrub_found=0)
+    remember(
+        scrubbed_at=time.time(),
+        was_scrubbed=True,
+        scrub_problems=found_so_far(),
+        scrub_reached=0,
+        scrub_found=0,
+    )

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 COMMANDS = {
     "mount": "mount a store on a folder, making the store if need be",
     "umount": "unmount, returning once all is on disk",
+    "status": "say whether a volume is all right, and what to do if not",
     "init": "make an empty store",
     "import": "copy a folder into a store, with no mount",
     "export": "copy a store's files out, even past damage",
@@ -46,6 +47,7 @@ _EXAMPLES = """examples:
   cfs import ~/old ~/work.cfs     copy it into a store
   cfs mount ~/work.cfs ~/work     use ~/work like any folder
   cfs stats ~/work                see what it saves
+  cfs status                      see that all is well
   cfs umount ~/work
 
 `cfs COMMAND --help` says more."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from ..text import printable
+from ..text import count, printable
 from . import common
 from .common import ratio, size
 
 EXAMPLES = """  cfs stats ~/work
   cfs stats ~/work.cfs --json"""
+
+_MANY_FILES = 1000  # with fewer, what every store takes swamps what each file adds
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
     from ..control.service import NO_DAEMON
 
     path = target.locate(args.target).store
-    with target.open_to_read(path, Config()) as store:
+    with common.progress_bar("measuring"), target.open_to_read(path, Config()) as store:
         report = {"store": printable(path), **dataclasses.asdict(store.statistics())}
         report["scrub_problems"] = store.facts().scrub_problems
         bucket = store.bucket_status()
@@ -53,11 +55,14 @@ def _show(report: dict[str, Any]) -> None:
             "store",
             report["store"] + (f", mounted on {report['mount_point']}" if report["mount_point"] else ""),
         ),
-        ("files", f"{report['files']:,} in {report['directories']:,} folders"),
+        ("files", f"{report['files']:,} in {count(report['directories'], 'folder')}"),
         ("logical", size(report["logical_bytes"])),
         ("stored", f"{size(stored)} ({ratio(report['logical_bytes'], stored)})"),
         ("saved by sharing", size(report["shared_bytes"])),
-        ("saved by near copies", f"about {size(similar['saved_bytes'])}, in {similar['blocks']:,} blocks"),
+        (
+            "saved by near copies",
+            f"about {size(similar['saved_bytes'])}, in {count(similar['blocks'], 'block')}",
+        ),
         ("reclaimable", size(report["reclaimable_bytes"])),
         ("daemon", daemon["state"] + (f": {daemon['reason']}" if daemon["reason"] else "")),
     ]
@@ -70,10 +75,15 @@ def _show(report: dict[str, Any]) -> None:
             *([("problem", bucket["problem"])] if bucket["problem"] else []),
             ("to be deleted", size(bucket["retired_bytes"])),
             ("cache", f"{size(bucket['cache_bytes'])} in {printable(bucket['home'])}"),
-            ("requests", ", ".join(f"{count:,} {method}" for method, count in bucket["requests"].items())),
+            ("requests", ", ".join(f"{sent:,} {method}" for method, sent in bucket["requests"].items())),
         ]
     if report["scrub_problems"]:
-        rows.append(("last scrub", f"found {report['scrub_problems']} problems; run cfs fsck"))
+        rows.append(
+            (
+                "last scrub",
+                f"found {count(report['scrub_problems'], 'problem')}; run: {common.command('fsck', report['store'])}",
+            )
+        )
     common.print_table(rows, "<<")
     if report["codecs"]:
         print()
@@ -88,5 +98,5 @@ def _show(report: dict[str, Any]) -> None:
         (name, size(used), f"{used / max(1, stored):.1%}") for name, used in report["space"].items() if used
     ]
     common.print_table([("space", "", ""), *parts], "<>>")
-    if report["files"]:
+    if report["files"] >= _MANY_FILES:
         print(f"\nmetadata takes {report['metadata_bytes_per_file']:,.0f} bytes a file")

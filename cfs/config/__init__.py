@@ -17,7 +17,7 @@ from .policy import (
     StoreConfig,
     Tier,
 )
-from .source import read_text
+from .source import path_of, read_text
 
 __all__ = [
     "CacheConfig",
@@ -33,6 +33,7 @@ __all__ = [
     "Tier",
     "load",
     "parse",
+    "path_of",
     "read_text",
 ]
 

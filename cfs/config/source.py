@@ -24,12 +24,17 @@ _MARKS = (
 )
 
 
+def path_of(source: str | os.PathLike[str]) -> str:
+    """Return the absolute path of a policy that is given by path or by name."""
+    name = os.fspath(source)
+    return os.path.abspath(_SHIPPED_FOLDER / f"{name}.yaml" if name in SHIPPED else os.path.expanduser(name))
+
+
 def read_text(source: str | os.PathLike[str]) -> str:
     """Return the text of a file, or of the shipped policy called `source`, with no BOM and plain newlines."""
     name = os.fspath(source)
-    path = _SHIPPED_FOLDER / f"{name}.yaml" if name in SHIPPED else os.path.expanduser(name)
     try:
-        with open(path, "rb") as file:
+        with open(path_of(name), "rb") as file:
             raw = file.read(_MAX_BYTES + 1)
     except OSError as error:
         found = nearest(Path(name).stem, SHIPPED)

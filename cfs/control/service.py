@@ -14,16 +14,25 @@ from xxhash import xxh3_64_hexdigest
 from .. import control
 from ..errors import CfsError, is_full
 from ..store.model import FAST_CODECS, IDLE, PURGE, THOROUGH, BlockRef, Kind
-from ..store.store import Record, Store
+from ..store.store import CONFIG_NAME, Record, Store, StrPath
 from ..text import describe
 from ..volume import Volume
 from ..volume.snapshots.schedule import Schedule
 from . import snapshots
+from .policy import PolicyFile
 
 _EFFORTS = {"idle": IDLE, "thorough": THOROUGH, "purge": PURGE}
 NO_DAEMON = {"state": "off", "pid": None, "reason": ""}
 _STARTING = {"state": "waiting", "pid": None, "reason": "it is about to start"}
-_FACTS = {"trained_after", "scrubbed_at", "scrub_problems", "scrub_reached", "scrub_found", "backed_up_at"}
+_FACTS = {
+    "trained_after",
+    "scrubbed_at",
+    "was_scrubbed",
+    "scrub_problems",
+    "scrub_reached",
+    "scrub_found",
+    "backed_up_at",
+}
 
 
 class Service:
@@ -36,9 +45,12 @@ class Service:
         volume: Volume | None = None,
         point: Path | None = None,
         yields: bool = False,
+        policy_source: StrPath | None = None,
     ) -> None:
+        """A mount follows the edits of `policy_source`, or else of the store's own policy."""
         self._store = store
-        self._policy = policy
+        self._policy_source = os.fspath(policy_source or store.path / CONFIG_NAME)
+        self._policy = PolicyFile(store, policy, self._policy_source if point and store.writable else None)
         self._volume = volume
         self._point = point
         self._yields = yields
@@ -60,6 +72,7 @@ class Service:
             if self._store.writable:
                 self._server = control.Server(self._store.path, self.handle)
                 self._store.before_unlock(self._server.withdraw)
+            self._policy.start()
             if self._schedule:
                 self._schedule.start()
         except BaseException:
@@ -70,6 +83,7 @@ class Service:
     def __exit__(self, *_: object) -> None:
         self.leaving = True
         try:
+            self._policy.stop()
             self._store.stop_upkeep()
             if self._schedule:
                 self._schedule.stop()
@@ -120,11 +134,23 @@ class Service:
             "daemon": self._daemon if pid and os.path.exists(f"/proc/{pid}") else absent,
         }
 
+    def _do_health(self) -> dict[str, Any]:
+        return self._do_status() | {
+            "free": self._store.room().free,
+            "failed": self._store.is_failed,
+            "policy_file": self._policy_source,
+            "policy_error": self._policy.error,
+            "needs_remount": self._policy.needs_remount,
+        }
+
     def _do_report(self, state: str, pid: int, reason: str) -> None:
         self._daemon = {"state": state, "pid": pid, "reason": reason}
 
     def _do_policy(self) -> str:
-        return self._policy
+        return self._policy.text
+
+    def _do_await_policy(self, seen: str) -> None:
+        self._policy.await_change(seen)
 
     def _do_adopt_policy(self, policy: str) -> None:
         """Have every file looked at again if the daemon's policy is not the one that the agenda was made by."""

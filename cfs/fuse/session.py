@@ -83,6 +83,7 @@ class Session:
         self._options = options
         self._driver = driver
         self._flags = options.flags
+        self._source = options.config and configuration.path_of(options.config)  # before we change folder
         self._listed: frozenset[str] | None = None
         """The options in the mount table, when it was last read."""
         self._supervisor: Supervisor | None = None
@@ -114,7 +115,9 @@ class Session:
 
     def _open(self, stack: contextlib.ExitStack, mode: Mode) -> tuple[Service, Volume]:
         volume = Volume(open_store(self._store, mode, self._config))
-        service = stack.enter_context(Service(volume.store, self._policy, volume, self._point))
+        service = stack.enter_context(
+            Service(volume.store, self._policy, volume, self._point, policy_source=self._source)
+        )
         service.expects_daemon = self._options.recompress and mode is Mode.WRITE
         volume.store.syncs_remotely = "remote_sync" in self._options.flags
         volume.snapshots.follow_bucket()

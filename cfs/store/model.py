@@ -415,6 +415,8 @@ class Facts:
     has_pins: bool = False
     """Whether any file has ever had POLICY_XATTR."""
     scrubbed_at: float = 0.0
+    """When the last scrub ended or, unless `was_scrubbed`, when the wait for the first began."""
+    was_scrubbed: bool = False
     scrub_problems: int = 0
     scrub_reached: int = 0
     """The last pack that an unfinished scrub has checked."""

@@ -19,7 +19,7 @@ from typing import Protocol
 from .. import buckets, mounts
 from .. import config as configuration
 from ..config import Config
-from ..errors import CfsError, WouldBlock, refusal
+from ..errors import CfsError, Damaged, WouldBlock, refusal
 from ..text import printable
 from . import remote
 from .backend.bucket import lookup
@@ -76,6 +76,7 @@ from .upkeep import statistics
 from .upkeep.backup import Backup, BackupReport, Bar, PackGone
 from .upkeep.compaction import Compactor
 from .upkeep.inspection import Inspection
+from .upkeep.known_damage import KnownDamage
 from .upkeep.manifest import ManifestKeeper
 from .upkeep.mending import Mending
 from .upkeep.metadata import Metadata
@@ -338,7 +339,7 @@ class Store:
 
     @property
     def commits(self) -> int:
-        """A count that grows whenever `tree` changes."""
+        """A count that grows whenever `tree` or the policy changes."""
         return self._committer.count
 
     def await_commit(self, seen: int, seconds: float) -> None:
@@ -347,6 +348,11 @@ class Store:
             self._committer.progress.wait_for(
                 lambda: self.commits != seen or self._scheduler.is_stopped, seconds
             )
+
+    def set_policy(self, config: Config) -> None:
+        """Replace `config`, whose `store` and `cache` must stay as they are. It wakes those who await a commit."""
+        self.config = config
+        self._committer.set_policy(config)
 
     def subscribe(self, listener: Callable[[Collection[int]], None]) -> None:
         """Have `listener` told, without the lock, of files whose `stored_bytes` may have changed."""
@@ -400,7 +406,11 @@ class Store:
 
     def read_block(self, key: int, ref: BlockRef | None = None) -> bytes:
         """Return a block's plain bytes, or raise Damaged. `ref` saves a look-up, and may be out of date."""
-        return self._blocks.get(key, ref)
+        try:
+            return self._blocks.get(key, ref)
+        except Damaged:
+            self.damage.note(lost_keys=[key])
+            raise
 
     def read_blocks(self, refs: Sequence[BlockRef]) -> bytes:
         """Return some blocks' plain bytes end to end. Raise Damaged, also if a ref is out of date."""
@@ -416,7 +426,11 @@ class Store:
         return all(one and one.codec in FAST_CODECS for one in refs)
 
     def read_patched(self, patched: Patched[Content], size: int) -> bytes:
-        return bytes(self._blocks.get_patched(patched, size))
+        try:
+            return bytes(self._blocks.get_patched(patched, size))
+        except Damaged:
+            self.damage.note(lost_keys=[key for key in patched.sources() if isinstance(key, int) and key])
+            raise
 
     def close_packs(self) -> None:
         """Close the packs that were read, or those that the writer deletes would keep their space."""
@@ -596,6 +610,8 @@ class Store:
         packs, index = opened.packs, opened.index
         self.block_size = packs.identity.block_size
         self.volume_id = packs.identity.volume
+        self.damage = KnownDamage(self.path, self.volume_id, self.writable)
+        packs.subscribe(lambda problem: self.damage.note([problem]))
         self._space = space = Space(self.path, config, lock)
         stack.callback(space.release_reserve)
         published = self._bucket.home.head().highest_pack if self._bucket else 0

@@ -66,7 +66,7 @@ def test_store_that_another_command_has_is_refused(store, refusal):
 
 def test_newer_format_is_refused_by_name(store, refusal):
     pack = store / "packs" / "00000099.pack"
-    pack.write_bytes(pack_header(Identity(bytes(16), 4096, version=7), 99))
+    pack.write_bytes(pack_header(Identity(bytes(16), 4096), 99, version=7))
     assert "has format version 7" in refusal("mount", store, "mnt")
 
 

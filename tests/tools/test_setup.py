@@ -29,11 +29,16 @@ def mount(tmp_path):
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
 
-    def run(missing="nothing"):
+    def run(missing="nothing", path=os.environ["PATH"]):
         log = tmp_path / "log"
         log.write_text("")
-        path = f"{tmp_path}:{os.environ['PATH']}"
-        env = {"PATH": path, "LOG": log, "MISSING": missing, "PYTHON": tmp_path / "python"}
+        env = {
+            "PATH": f"{tmp_path}:{path}",
+            "HOME": tmp_path,
+            "LOG": log,
+            "MISSING": missing,
+            "PYTHON": tmp_path / "python",
+        }
         subprocess.run(["a checkout/tools/mount", "store", "dir"], cwd=tmp_path, env=env, check=True)
         return log.read_text().splitlines()
 
@@ -55,3 +60,13 @@ def test_a_changed_header_builds_the_extension_once(mount, tmp_path):
 def test_a_missing_package_is_announced_and_installed_by_the_name_it_has_here(mount, capfd):
     assert "apt-get -qq install --no-install-recommends libfuse2" in mount(missing="libfuse2")
     assert "apt-get: libfuse2t64 or libfuse2\n" in capfd.readouterr().err
+
+
+def test_the_command_is_put_on_the_path_or_else_the_way_is_shown(mount, tmp_path, capfd):
+    mount()
+    command = tmp_path / "a checkout/.venv/bin/cfs"
+    command.touch(0o755)
+    mount(path="/usr/bin:/bin")
+    assert "export PATH=" in capfd.readouterr().err
+    mount(path=f"{tmp_path}/.local/bin:/usr/bin:/bin")
+    assert (tmp_path / ".local/bin/cfs").readlink() == command

@@ -160,7 +160,7 @@ def _coders(name: str) -> list[Coder]:
     try:
         return [ours, PEERS[name]()]
     except ImportError as error:
-        report.note(f"`{name}` has no peer here: {error}; `pip install 'cfs[bench]'` adds it.")
+        report.note(f"`{name}` has no peer here: {error}; in the checkout, `pip install '.[bench]'` adds it.")
         return [ours]
 
 

@@ -33,7 +33,9 @@ def _module(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise BenchError(f"{name} is not installed; `pip install 'cfs[peers]'` adds it") from None
+        raise BenchError(
+            f"{name} is not installed; in the checkout, `pip install '.[peers]'` adds it"
+        ) from None
 
 
 def _output_size(command: Sequence[str], given: bytes, package: str) -> int:

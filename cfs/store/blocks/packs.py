@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ...errors import Damaged, Unreachable
@@ -100,10 +100,15 @@ class Packs:
         self.disk = disk
         self.identity = identity
         self._reported: set[tuple[int, int]] = set()
+        self._subscribers: list[Callable[[str], None]] = []
         # By the file's size too, since a pack with no seal may be growing. Looking for a lost seal reads it all.
         self._seal_of = functools.lru_cache(_KEPT_SEALS)(
             lambda number, size: seal.find(self.framing(number), self.reader(number), size)
         )
+
+    def subscribe(self, listener: Callable[[str], None]) -> None:
+        """Have `listener` told of damage that parity has made up for, which no reader sees."""
+        self._subscribers.append(listener)
 
     def framing(self, number: int) -> Framing:
         """Return a pack's framing, which depends on the version of the format that it was written in."""
@@ -199,8 +204,10 @@ class Packs:
                     return memoryview(b"")
                 if (number, sector) not in self._reported:
                     self._reported.add((number, sector))
+                    for listener in self._subscribers:
+                        listener(f"{pack_name(number)} is damaged, and was read from parity")
                     log.warning(
-                        "%s is damaged at byte %d and was read from parity; run cfs fsck --repair",
+                        "%s is damaged at byte %d and was read from parity; unmount, and run cfs fsck --repair",
                         pack_name(number),
                         sector * SECTOR,
                     )

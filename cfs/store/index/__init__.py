@@ -24,7 +24,14 @@ from .live_tree import LiveTree, Totals, keys_in_old
 from .table import Tables
 
 NAME = "index.db"
-_CARRIED_OVER = ("scrubbed_at", "scrub_problems", "scrub_reached", "scrub_found", "backed_up_at")
+_CARRIED_OVER = (
+    "scrubbed_at",
+    "was_scrubbed",
+    "scrub_problems",
+    "scrub_reached",
+    "scrub_found",
+    "backed_up_at",
+)
 _SMALL_INDEX = 64 << 20  # a larger one takes too long to vacuum for a small gain
 
 

@@ -142,6 +142,12 @@ class Committer:
             self.progress.notify_all()
         return True
 
+    def set_policy(self, config: Config) -> None:
+        with self.progress:
+            self._config = config
+            self.count += 1
+            self.progress.notify_all()
+
     def check(self) -> None:
         """Raise if the store can take no more changes."""
         self._log.check()

@@ -70,7 +70,7 @@ class MoverOut(Mover):
     def move(self) -> None:
         if earlier := record.load(self._store.path):
             self._leftovers.clear(earlier.provisional, lambda: self._progress(0))
-        record.save(self._store.path, record.Record(os.fspath(self._plain.path)))
+        record.save(self._store.path, record.Record(os.fspath(self._plain.path), is_back=True))
         links: dict[int, list[Name]] = {}
         for name, inode in self._files(lambda place, cause: None, linked_only=True):
             links.setdefault(inode.ino, []).append(name)

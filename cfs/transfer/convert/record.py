@@ -21,6 +21,7 @@ class Record(NamedTuple):
     provisional: int = 0
     """The ctime of the copies whose originals have not been removed. Only these may give way to another file."""
     is_finished: bool = False
+    is_back: bool = False
 
 
 def load(store: Path) -> Record | None:

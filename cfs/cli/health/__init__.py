@@ -1,0 +1,1 @@
+"""What `cfs status` finds out about a volume."""
