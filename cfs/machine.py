@@ -22,3 +22,27 @@ def disk_usage(path: Path) -> int:
         if path.is_dir() and not path.is_symlink():
             used += sum(disk_usage(path / name) for name in os.listdir(path))
     return used
+
+
+def flock_holders(folder: Path) -> list[int]:
+    """Return the processes, of those that we may look into, that hold a `flock` on a folder."""
+    found = set()
+    with contextlib.suppress(OSError):
+        status = folder.stat()
+        for line in Path("/proc/locks").read_text().splitlines():
+            _, kind, _, _, pid, file, *_ = line.split()
+            # The device that it names is not always the one that stat does, so ask the process too.
+            if kind == "FLOCK" and file.endswith(f":{status.st_ino}") and _has_open(pid, folder.name, status):
+                found.add(int(pid))
+    return sorted(found)
+
+
+def _has_open(pid: str, name: str, status: os.stat_result) -> bool:
+    with contextlib.suppress(OSError):
+        for link in Path(f"/proc/{pid}/fd").iterdir():
+            with contextlib.suppress(
+                OSError
+            ):  # by name first: a stat of another file could wait on a stuck mount
+                if link.readlink().name == name and os.path.samestat(link.stat(), status):
+                    return True
+    return False

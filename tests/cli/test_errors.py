@@ -9,6 +9,7 @@ import pytest
 from cfs.errors import CfsError
 from cfs.fuse import drivers
 from cfs.store.format.records import Identity, pack_header
+from cfs.store.store import Mode
 
 from ..fuse.programs import in_namespace
 from ..support import CFS, cfs, open_volume
@@ -85,3 +86,8 @@ def test_missing_libraries_say_what_to_install(mounter, monkeypatch):
     with pytest.raises(CfsError, match=r"fusepy driver can't be loaded.*apt install libfuse2"):
         drivers.load("fusepy")
     assert drivers.load("auto") is drivers.load("pyfuse3") is drivers.load("kernel")
+
+
+def test_reader_that_keeps_a_writer_out_is_named(store, refusal):
+    with open_volume(store, mode=Mode.READ):
+        assert f"(process {os.getpid()})" in refusal("compact", store)

@@ -13,7 +13,6 @@ from cfs.store.store import Mode, Store, create
 from ..store import disks
 from ..support import CFS, cfs, cfs_json, environment, noise, text, wait_until
 
-
 pytestmark = pytest.mark.once
 
 

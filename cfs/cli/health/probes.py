@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ... import mounts
 from ...control.target import locate
+from ...machine import flock_holders
 from ...mounts import Mount
 from ...store.store import writer_pids
 
@@ -39,23 +40,7 @@ def states_of(mounted: Sequence[Mount]) -> list[str]:
 
 def daemon_pid(store: Path) -> int | None:
     """Find a daemon by the lock that it holds on `packs`, even while it has let go of the store."""
-    with contextlib.suppress(OSError):
-        packs = os.stat(store / "packs")
-        for line in Path("/proc/locks").read_text().splitlines():
-            _, kind, _, _, pid, file, *_ = line.split()
-            if kind == "FLOCK" and file.endswith(f":{packs.st_ino}") and _has_open(pid, packs):
-                return int(pid)
-    return None
-
-
-def _has_open(pid: str, status: os.stat_result) -> bool:
-    """The device that /proc/locks names is not always the one that stat does."""
-    with contextlib.suppress(OSError):
-        for link in Path(f"/proc/{pid}/fd").iterdir():
-            with contextlib.suppress(OSError):
-                if link.readlink().name == "packs" and os.path.samestat(link.stat(), status):
-                    return True
-    return False
+    return min(flock_holders(store / "packs"), default=None)
 
 
 def stopped_writer(store: Path) -> int | None:

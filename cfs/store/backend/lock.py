@@ -18,6 +18,7 @@ from pathlib import Path
 
 from ... import mounts
 from ...errors import CfsError, StoreInUse
+from ...machine import flock_holders
 from ...text import printable
 from . import claim
 from .claim import is_lock_file
@@ -104,7 +105,7 @@ class Lock:
                 return None  # files must be removable to make room; `check` claims the store once it can
             raise CfsError(
                 f"the disk that holds {printable(self._store)} has no room even for an empty lock file; "
-                "remove a file from it, or read the store with: cfs mount -o ro"
+                f"remove a file from it, or read the store with: cfs mount -o ro {printable(self._store)} DIR"
             ) from None
         self._claim = None if rival else self._me.name
         return rival
@@ -147,10 +148,12 @@ class Lock:
         return True
 
     def _describe_neighbour(self) -> str:
-        """Describe whoever has the `flock`. A reader, or the first release, has left no claim to name it by."""
+        """Describe whoever has the `flock`. A reader, or the first release, has left no claim, but the kernel knows it."""
         running = (holder for holder in claim.holders(self._folder) if holder.folder == self._me.folder)
         writer = next((holder for holder in running if holder.is_running(self._me) is not False), None)
         who = f" (process {writer.pid} on {writer.host})" if writer else ""
+        if not writer and (pids := flock_holders(self._store)):
+            who = f" (process {', '.join(map(str, pids))})"
         if mount := mounts.of(self._store):
             return f"it is mounted{who}; to free it: cfs umount {printable(mount.point)}"
         return f"another cfs process has it open{who}; wait for that to end"

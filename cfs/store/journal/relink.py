@@ -56,7 +56,9 @@ class _Mender:
             made[ino] = made[ino]._replace(parent=parent)
         self._apply(Changes(inodes=made))
         if made:
-            self.report.append(f"{len(made)} files or folders have lost their owners, modes and times")
+            self.report.append(
+                f"files or folders that have lost their owners, modes and times: {len(made):,}"
+            )
 
     def drop_bad_names(self) -> None:
         changes, paths, faults = Changes(), Paths(self._tree), audit.name_faults(self._tree)
@@ -80,7 +82,7 @@ class _Mender:
                 changes.names.setdefault(home, {})[self._free_name(home, b"#%d" % ino)] = ino
                 changes.inodes[ino] = self._inode(ino)._replace(parent=home)
             self._apply(changes)
-            self.report.append(f"{len(adopted)} files or folders with no name are now in lost+found")
+            self.report.append(f"files or folders with no name, now in lost+found: {len(adopted):,}")
 
     def adopt_blocks(self) -> None:
         """They may be all that is left of a file, and compaction would destroy them. A short one ends a run."""
