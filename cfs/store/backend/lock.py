@@ -148,7 +148,7 @@ class Lock:
         return True
 
     def _describe_neighbour(self) -> str:
-        """Describe whoever has the `flock`. A reader, or the first release, has left no claim, but the kernel knows it."""
+        """Describe whoever has the `flock`. A reader, or the first release, leaves no claim to be named by."""
         running = (holder for holder in claim.holders(self._folder) if holder.folder == self._me.folder)
         writer = next((holder for holder in running if holder.is_running(self._me) is not False), None)
         who = f" (process {writer.pid} on {writer.host})" if writer else ""

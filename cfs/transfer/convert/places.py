@@ -82,7 +82,8 @@ def find(folder_name: str, store_name: str | None) -> Places:
 
 def require_fit_to_fill(places: Places) -> None:
     folder, store = places
-    if is_store(folder) or (folder.name == "packs" and is_store(folder.parent)):
+    packs = folder if folder.name == "packs" else folder / "packs"
+    if packs.is_dir() and is_store(packs.parent):
         raise CfsError(f"{printable(folder)} is a store, or part of one; give the folder that is to shrink")
     if not os.access(folder, os.W_OK) or os.statvfs(folder).f_flag & os.ST_RDONLY:
         raise CfsError(f"{printable(folder)} can't be changed; to copy it into a store, use cfs import")

@@ -80,6 +80,7 @@ def move_out(places: Places, plain: PlainFolder, plan: Plan, bars: Bars) -> Repo
                     break
             mover.furnish_folders()
             if not report.problems:
+                require_fit_to_empty(volume.store)  # a snapshot may have been made meanwhile
                 _require_only_folders(volume.store)
                 volume.store.before_unlock(lambda: retire(places.store))
         finish_deleting(places)

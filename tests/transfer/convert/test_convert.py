@@ -18,6 +18,7 @@ from ...store import disks
 from ...support import cfs, noise, text
 from ..trees import contents, describe, plant, unprivileged, varied
 
+pytestmark = pytest.mark.once
 FILES = {"a": text(5000), "b/busy": text(9000, 1), "b/c": text(300, 2)}
 
 
@@ -51,7 +52,7 @@ def test_there_and_back_keeps_everything(convert, source, tmp_path):
     with open(source / "sparse", "wb") as file:
         for offset in (0, 5 << 20, 20 << 20):
             os.pwrite(file.fileno(), b"island", offset)
-    plant(source, {"shared/old": b"from before the ACL"})
+    plant(source, {"shared/old": b"from before the ACL", "index.db": b"no store's"})
     subprocess.run(["setfacl", "-m", "u:7:r,d:g:8:rwx", source / "shared"], check=True)
     plant(source, {"shared/new": b"with an inherited ACL"})
     before = describe(varied(source))
@@ -73,7 +74,6 @@ def test_there_and_back_keeps_everything(convert, source, tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["source"]
 
 
-@pytest.mark.once
 def test_nearly_full_disk_is_converted_and_back(convert, disk):
     top = disk(64 << 20).top / "data"
     plant(top, {f"day0/{n}": text(200_000, n) * 10 for n in range(8)} | {"large": text(500_000) * 20})
