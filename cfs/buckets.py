@@ -51,7 +51,7 @@ def home_of(url: str | os.PathLike[str]) -> Path:
     if len(name) > _LONGEST_NAME:
         raise CfsError(f"the prefix {prefix!r} is too long; choose a shorter one")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    return Path(os.path.realpath(cache / "cfs")) / f"s3+{quote(_endpoint(), safe='')}" / bucket / name
+    return Path(os.path.realpath(cache / "cfs")) / f"s3+{quote(endpoint(), safe='')}" / bucket / name
 
 
 def address_of(store: Path) -> Address | None:
@@ -90,16 +90,15 @@ def profile(environment: Mapping[str, str]) -> dict[str, str]:
     return settings
 
 
-def _endpoint() -> str:
+def endpoint() -> str:
+    """Return the one that the AWS settings give, or nothing for Amazon's own."""
     named = (os.environ.get(name) for name in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"))
-    endpoint = (
-        (next(filter(None, named), None) or profile(os.environ).get("endpoint_url", "")).strip().rstrip("/")
-    )
+    url = (next(filter(None, named), None) or profile(os.environ).get("endpoint_url", "")).strip().rstrip("/")
     try:
-        parts = urlsplit(endpoint)
+        parts = urlsplit(url)
         is_sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
         is_sound = False
-    if endpoint and not (is_sound and re.fullmatch(r"[\w.:/\[\]~-]+", endpoint, re.ASCII)):
+    if url and not (is_sound and re.fullmatch(r"[\w.:/\[\]~-]+", url, re.ASCII)):
         raise CfsError("the S3 endpoint must look like https://HOST or http://HOST:PORT, with no keys in it")
-    return endpoint
+    return url

@@ -5,6 +5,7 @@ With no --codec, blocks go where the policy would put them, without waiting for 
 from __future__ import annotations
 
 import argparse
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from .common import ratio, size
 
 EXAMPLES = """  cfs recompress ~/work
   cfs recompress ~/work.cfs --codec mix --dry-run
-  cfs recompress ~/work logs/2025 --codec ppm"""
+  cfs recompress ~/work logs/2025 --codec ppm
+  cfs recompress s3://archive/work --codec mix --scheduler tcp://head:8786"""
 
 _INTERRUPTED = 130
 
@@ -32,6 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="replace the dictionaries, and erase every trace of deleted files from the packs",
     )
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="have the workers of this Dask scheduler do the encoding"
+    )
     common.add_config(parser, "the policy for this pass")
     common.add_json(parser)
 
@@ -42,6 +47,8 @@ def run(args: argparse.Namespace) -> int:
 
     from ..control.target import locate
     from ..recompress import link, passes
+    from ..recompress.cluster.connection import Cluster
+    from ..recompress.cluster.work import ClusterWorker
     from ..recompress.policy import Orders
     from ..recompress.worker import Worker
     from ..store.store import stored_size
@@ -53,11 +60,19 @@ def run(args: argparse.Namespace) -> int:
     if args.retrain and paths != [b""]:
         raise CfsError("--retrain works on a whole volume, since dictionaries are shared; give no paths")
     before, interrupted = stored_size(target.store), False
+    orders = Orders(now=True, codec=args.codec, retrain=args.retrain)
     with (
+        contextlib.nullcontext()
+        if args.scheduler is None
+        else contextlib.closing(Cluster(args.scheduler)) as cluster,
         common.progress_bar("opening or closing the store"),
         (link.to_read if args.dry_run else link.attach)(target.store, args.config) as hold,
     ):
-        worker = Worker(hold, Orders(now=True, codec=args.codec, retrain=args.retrain), args.dry_run)
+        worker = (
+            ClusterWorker(hold, orders, args.dry_run, cluster)
+            if cluster
+            else Worker(hold, orders, args.dry_run)
+        )
         try:
             with common.progress_bar("planning, and training dictionaries"):
                 passes.recompress(

@@ -14,7 +14,7 @@ from xxhash import xxh3_64_hexdigest
 from .. import control
 from ..errors import CfsError, is_full
 from ..store.model import FAST_CODECS, IDLE, PURGE, THOROUGH, BlockRef, Kind
-from ..store.store import CONFIG_NAME, Record, Store, StrPath
+from ..store.store import CONFIG_NAME, Berth, Record, Store, StrPath
 from ..text import describe
 from ..volume import Volume
 from ..volume.snapshots.schedule import Schedule
@@ -216,10 +216,30 @@ class Service:
                     "the backing disk is too full to recompress; free a little space first"
                 ) from None
             raise
+        self._note_swap(ino, codec)
+        return True
+
+    def _do_reserve_berth(self) -> Berth:
+        return self._store.reserve_berth()
+
+    def _do_release_berths(self, numbers: list[int]) -> None:
+        for number in numbers:
+            self._store.release_berth(number)
+
+    def _do_adopt(self, number: int, olds: list[tuple[int, list[int]]]) -> list[tuple[int, int]]:
+        """As `swap`, for a worker's pack. Each of `olds` is an inode number and a block's old place."""
+        refs = [(ino, BlockRef(*old)) for ino, old in olds]
+        lengths = self._store.adopt_pack(number, [ref for _, ref in refs])
+        news = self._store.locate_blocks([key for key, length in lengths.items() if length])
+        for ino, ref in refs:
+            if new := news.get(ref.key):
+                self._note_swap(ino, new.codec)
+        return list(lengths.items())
+
+    def _note_swap(self, ino: int, codec: int) -> None:
         if ino and ino not in self._swapped and codec not in FAST_CODECS:
             self._store.hints().cool(ino)  # only reads from now on show that the move was a mistake
         self._swapped.add(ino)
-        return True
 
     def _do_hints(self, hints: list[tuple[int, int, str | None]]) -> None:
         self._store.hints().set_all(

@@ -19,6 +19,11 @@ class Job(NamedTuple):
     sketch: bytes | None = None
     """Set once it has been searched for bases."""
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether it was only for bases, and found none."""
+        return self.step.needs_bases and not self.bases
+
 
 @dataclass
 class Estimate:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from .. import codecs
 from ..errors import Damaged
@@ -26,10 +26,48 @@ log = logging.getLogger(__name__)
 _HINTS_AT_ONCE = 512
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     record: Record | None
     """The block's new one, if it is to change."""
     sketch: bytes | None
+    stored: int | None = None
+    """Set if the writer has been offered the record already: its length, or 0 if the block was overtaken."""
+
+
+class Source(Protocol):
+    """The store, or what a worker on another machine has of it."""
+
+    def read_record(self, key: int) -> tuple[Record, bytes]: ...
+
+    def read_bases(self, keys: Sequence[int]) -> bytes: ...
+
+    def dictionary_of(self, key: int) -> int: ...
+
+
+def encode(job: Job, source: Source, encoder: Encoder, min_gain: float, verify: bool) -> Outcome:
+    ref, step = job.block.ref, job.step
+    if job.is_idle:
+        return Outcome(None, job.sketch)
+    record, data = source.read_record(ref.key)  # compaction may have moved it since it was planned
+    bases, base, dictionary = job.bases, b"", 0
+    with contextlib.suppress(Damaged):  # such a base is for fsck to report, and this block does without
+        if bases:
+            base, dictionary = source.read_bases(bases), source.dictionary_of(bases[0])
+    most, held = ref.size - 1, record.length - RECORD_HEADER_SIZE
+    if step.needs_gain:
+        most = min(held - 1, int(held * (1 - min_gain)))
+    codec, encoded = encoder.smallest(data, step.codec, most, verify, base, dictionary)
+    codec_id = codec.id
+    if not encoded and not step.needs_gain and ref.codec != codecs.RAW:
+        codec_id, encoded = codecs.RAW, Encoded(data, 0)
+    if not encoded:
+        return Outcome(None, job.sketch)
+    bases = bases if encoded.has_base else ()
+    new = record._replace(codec=codec_id, payload=encoded.payload, dictionary=encoded.dictionary, bases=bases)
+    if step.needs_gain and new.length >= record.length:
+        return Outcome(None, job.sketch)
+    # Only a block that has no base can be one, so only such a block needs a sketch.
+    return Outcome(new, b"" if bases else Sample.of(data).sketch() if ref.base else job.sketch)
 
 
 class Runner:
@@ -48,7 +86,7 @@ class Runner:
     def run(self, jobs: Iterable[Job], progress: Callable[[int], object]) -> None:
         """Results are swapped in in order, so a file's blocks stay side by side."""
         try:
-            with contextlib.closing(in_order(self._encode, jobs, self._pace)) as results:
+            with contextlib.closing(self._results(jobs)) as results:
                 for job, future in results:
                     self._finish(job, future)
                     progress(job.block.ref.size)
@@ -58,37 +96,16 @@ class Runner:
             self._store.close_packs()
         self._send_hints()
 
-    def _encode(self, job: Job) -> _Outcome:
-        ref, step = job.block.ref, job.step
-        if step.needs_bases and not job.bases:
-            return _Outcome(None, job.sketch)
-        record, data = self._store.read_record(ref.key)  # compaction may have moved it since it was planned
-        bases, base, dictionary = job.bases, b"", 0
-        with contextlib.suppress(Damaged):  # such a base is for fsck to report, and this block does without
-            if bases:
-                base, dictionary = self._store.read_bases(bases), self._store.hints().row(bases[0]).dictionary
-        most, held = ref.size - 1, record.length - RECORD_HEADER_SIZE
-        if step.needs_gain:
-            most = min(held - 1, int(held * (1 - self._store.config.min_gain)))
-        codec, encoded = self._encoder.smallest(data, step.codec, most, not self._dry_run, base, dictionary)
-        codec_id = codec.id
-        if not encoded and not step.needs_gain and ref.codec != codecs.RAW:
-            codec_id, encoded = codecs.RAW, Encoded(data, 0)
-        if not encoded:
-            return _Outcome(None, job.sketch)
-        bases = bases if encoded.has_base else ()
-        new = record._replace(
-            codec=codec_id, payload=encoded.payload, dictionary=encoded.dictionary, bases=bases
+    def _results(self, jobs: Iterable[Job]) -> Generator[tuple[Job, Future[Outcome]], None, None]:
+        store, encoder, verify = self._store, self._encoder, not self._dry_run
+        return in_order(
+            lambda job: encode(job, store, encoder, store.config.min_gain, verify), jobs, self._pace
         )
-        if step.needs_gain and new.length >= record.length:
-            return _Outcome(None, job.sketch)
-        # Only a block that has no base can be one, so only such a block needs a sketch.
-        return _Outcome(new, b"" if bases else Sample.of(data).sketch() if ref.base else job.sketch)
 
-    def _finish(self, job: Job, future: Future[_Outcome]) -> None:
+    def _finish(self, job: Job, future: Future[Outcome]) -> None:
         summary, ref = self._summary, job.block.ref
         try:
-            record, sketch = future.result()
+            record, sketch, stored = future.result()
         except Damaged as error:
             if self._store.live_block(ref.key) != ref:
                 summary.blocks_overtaken += 1
@@ -99,9 +116,9 @@ class Runner:
             return
         except WrongEncoding as error:
             log.error("%s; the block stays as it is", error)
-            record, sketch = None, job.sketch
+            record, sketch, stored = None, job.sketch, None
         if not self._dry_run:
-            if record and not self._swap(job, record):
+            if record and not (self._swap(job, record) if stored is None else stored):
                 summary.blocks_overtaken += 1
                 return
             self._hints.append((ref.key, self._marks(job, record), sketch))
@@ -110,7 +127,7 @@ class Runner:
             summary.blocks_changed += bool(record)
             summary.logical_bytes += ref.size
             summary.bytes_before += ref.length
-            summary.bytes_after += record.length if record else ref.length
+            summary.bytes_after += (stored or record.length) if record else ref.length
 
     def _swap(self, job: Job, record: Record) -> bool:
         return bool(

@@ -141,7 +141,7 @@ class Worker:
 
     def _run(self, jobs: Sequence[Job], progress: Progress) -> None:
         """Do those with no bases first, so that the bases are sealed together, each in its final form."""
-        runner = Runner(self._link, self._encoder, self._finder, self.summary, self._dry_run, self._pace)
+        runner = self._runner()
         runner.run([job for job in jobs if not job.bases], progress)
         dependants = _by_family([job for job in jobs if job.bases], self._store.block_size)
         if self._dry_run or not dependants:
@@ -153,6 +153,9 @@ class Worker:
         runner.run(map(self._with_fit_bases, dependants), progress)
         self._link.call("commit")
         self._link.call("reviewed", keys=sorted(fresh))
+
+    def _runner(self) -> Runner:
+        return Runner(self._link, self._encoder, self._finder, self.summary, self._dry_run, self._pace)
 
     def _with_fit_bases(self, job: Job) -> Job:
         rows = [row for row in map(self._store.hints().row, job.bases) if can_be_base(row)]

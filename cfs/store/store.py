@@ -11,7 +11,7 @@ import errno
 import logging
 import os
 import threading
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -32,6 +32,7 @@ from .blocks.blocks import Blocks
 from .blocks.ingest import Ingest
 from .blocks.log import Log
 from .blocks.packs import Survey
+from .blocks.parcels import Berth, OpenParcel, Parcel, client_for
 from .creation import (
     BLOCK_SIZES,
     CONFIG_NAME,
@@ -73,6 +74,7 @@ from .model import (
 )
 from .remote import BucketStatus
 from .upkeep import statistics
+from .upkeep.adoption import Adoption
 from .upkeep.backup import Backup, BackupReport, Bar, PackGone
 from .upkeep.compaction import Compactor
 from .upkeep.inspection import Inspection
@@ -96,6 +98,7 @@ __all__ = [
     "Backup",
     "BackupReport",
     "Bar",
+    "Berth",
     "BlockRow",
     "BucketStatus",
     "Catalog",
@@ -108,7 +111,9 @@ __all__ = [
     "Inspection",
     "Mending",
     "Mode",
+    "OpenParcel",
     "PackGone",
+    "Parcel",
     "Paths",
     "Record",
     "Store",
@@ -116,6 +121,7 @@ __all__ = [
     "Survey",
     "Tree",
     "block_key",
+    "client_for",
     "create",
     "give_to_owner",
     "is_store",
@@ -217,7 +223,8 @@ class Store:
         self._subscribers: list[Callable[[Collection[int]], None]] = []
         with contextlib.ExitStack() as stack:
             lock = None
-            self.is_remote = bool(buckets.address_of(self.path))
+            self.address = buckets.address_of(self.path)
+            self.is_remote = bool(self.address)
             if self.is_remote:
                 Home(self.path).make()
             if self.writable or (mode is Mode.READ and not self.is_remote):
@@ -500,6 +507,37 @@ class Store:
         record = self._blocks.record(self._blocks.locate(key))
         return record, self._blocks.decode(record, verify=True)
 
+    def dictionary_of(self, key: int) -> int:
+        return self._index.hints.row(key).dictionary
+
+    def parcel(self, keys: Iterable[int], by_name: bool) -> Parcel:
+        """Return some blocks for another machine. `by_name` leaves it to fetch those that are in the bucket."""
+        parcel = Parcel(self._opened.packs.identity, self.address, self.config.remote.timeout)
+        parcel.add(keys, self._blocks, self._bucket if by_name else None)
+        return parcel
+
+    def reserve_berth(self) -> Berth:
+        """Set a place in the bucket aside for a pack of new records. What is not adopted from there is deleted."""
+        self.begin_change()
+        assert self._adoption
+        return self._adoption.reserve()
+
+    def release_berth(self, number: int) -> None:
+        assert self._adoption
+        self._adoption.release(number)
+
+    def adopt_pack(self, number: int, olds: Sequence[BlockRef]) -> dict[int, int]:
+        """As `replace_block`, for the records in a berth. Return the length of each by key, or 0 if it was refused."""
+        assert self._adoption
+        self.admit(sum(old.length for old in olds), wait=True)
+        by_key = {old.key: old for old in olds}
+        records, is_adopted = self._adoption.adopt(number, by_key)
+        self._committer.index_behind.set()
+        return {
+            key: record.length if is_adopted or self.replace_block(by_key[key], record) else 0
+            for key, record in records.items()
+        }
+
     def replace_block(self, old: BlockRef, record: Record) -> bool:
         """Store another record of a block, if files still use it and it is still encoded as `old` says."""
         self.admit(record.length, wait=True)
@@ -649,6 +687,9 @@ class Store:
             spares,
             self._publisher,
         )
+        self._adoption = None
+        if isinstance(self._bucket, WritableBucket):
+            self._adoption = Adoption(self._bucket, packs.identity, config, log, blocks, self._upkeep)
         self._scheduler = Scheduler(
             pending, committer, folding, log, self._upkeep, config.store.commit_interval
         )

@@ -18,6 +18,7 @@ from ..conftest import unavailable
 
 HERE = Path(__file__).parent
 QUICK = {"upload_interval": 0.4, "poll_interval": 0.1, "timeout": 2, "lease": 60, "grace": 0}
+SMALL_DICTIONARY = {"size": "16K", "count": 1}  # quick to train
 
 
 def pytest_collection_modifyitems(items):
@@ -125,7 +126,8 @@ class Bucket:
 
     def policy(self, cache=None, store=None, **remote):
         path = self.mounter.folder / f"policy-{os.urandom(4).hex()}.yaml"
-        path.write_text(json.dumps({"remote": QUICK | remote, "cache": cache or {}, "store": store or {}}))
+        sections = {"remote": QUICK | remote, "cache": cache or {}, "store": store or {}}
+        path.write_text(json.dumps(sections | {"dictionaries": SMALL_DICTIONARY}))
         return path
 
     def made(self, files=None, **policy):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import threading
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from blake3 import blake3
 
@@ -152,19 +152,20 @@ class Blocks:
         It may have moved meanwhile: any record of a block holds the same bytes.
         """
         with self._moving:
-            live = self._layout.live_block(old.key)
-            current = self.locate(old.key)
-            if not live or not current or current.encoding != old.encoding:
-                return False
-            if record.bases and record.bases != old.bases:
-                if not self.may_depend(old.key, record.bases):
+            if current := self._replaceable(old, record):
+                self._log.supersede(current, record, written, is_move=True)
+            return bool(current)
+
+    def replace_all(
+        self, changes: Sequence[tuple[BlockRef, Record]], pack: int, install: Callable[[], None]
+    ) -> bool:
+        """Have a whole `pack` of new records installed, if `replace` would take each, and each would count there."""
+        with self._moving:
+            for old, record in changes:
+                current = self._replaceable(old, record)
+                if not current or current.pack > pack:
                     return False
-                self.claims.add(record.bases)
-            if record.dictionary not in (0, old.dictionary) and not self.dictionaries.is_usable(
-                record.dictionary
-            ):
-                return False
-            self._log.supersede(current, record, written, is_move=True)
+            install()
             return True
 
     def may_depend(self, key: int, bases: Sequence[int]) -> bool:
@@ -195,6 +196,18 @@ class Blocks:
     def retire_dictionaries(self, numbers: set[int]) -> None:
         with self._moving:
             self.dictionaries.retiring |= numbers
+
+    def _replaceable(self, old: BlockRef, record: Record) -> BlockRef | None:
+        """Return where a block lies now, if `record` may take its place. Its new bases are then claimed."""
+        current = self.locate(old.key)
+        if not self._layout.live_block(old.key) or not current or current.encoding != old.encoding:
+            return None
+        if record.bases and record.bases != old.bases:
+            if not self.may_depend(old.key, record.bases):
+                return None
+            self.claims.add(record.bases)
+        is_usable = record.dictionary in (0, old.dictionary) or self.dictionaries.is_usable(record.dictionary)
+        return current if is_usable else None
 
     def _get(self, key: int, ref: BlockRef | None, depth: int) -> bytes:
         while True:

@@ -98,6 +98,21 @@ class Log:
                     self._sync(but=self.current(Role.METADATA))
             self.append(Role.METADATA, [entry])
 
+    def reserve(self) -> int:
+        """Return a number for a pack that another process will make."""
+        with self.lock:
+            self._next_pack += 1
+            return self._next_pack - 1
+
+    def adopt(self, data: bytes, state: PackState, places: Sequence[BlockRef | Note]) -> None:
+        """Store a sealed pack that has a reserved number, durably."""
+        with self._guard():
+            self._space.retry(lambda: self._disk.replace(state.number, [data]))
+        with self.lock:
+            self._placements.packs[state.number] = state
+            for place in places:
+                self._placements.add(place)
+
     def sync_entry(self) -> None:
         """Make the last journal entry durable, without waiting for data that came after it."""
         self._sync(but=self.current(Role.DATA))

@@ -108,7 +108,7 @@ class Layout:
         return list(self._notes.between(note_position((*first, 0, 0)), note_position((*end, 0, 0))))
 
     def apply(self, placements: Placements, uses: Mapping[int, int], keep_known: bool = False) -> None:
-        """Learn of new records, and of changes in blocks' use. `keep_known` moves only blocks that are lost."""
+        """Learn of new records, and of changes in blocks' use. `keep_known` moves no block to an earlier pack."""
         for pack in placements.packs.values():
             old = self._packs.get(pack.number)
             self._packs.put(pack._replace(live=old.live, notes=old.notes) if old else pack)
@@ -120,7 +120,7 @@ class Layout:
         # In order, so that each group of rows is read and written once.
         for key in sorted(placed.keys() | {key for key, change in uses.items() if change}):
             row, ref = self.row_or_blank(key), placed.get(key)
-            place = ref if ref and not (keep_known and row.pack) else row[:_USES]
+            place = ref if ref and not (keep_known and row.pack > ref.pack) else row[:_USES]
             new = BlockRow._make((*place, row.uses + uses.get(key, 0), *row[_USES + 1 :]))
             if row.base or new.base:
                 holds.subtract(row.held_bases)

@@ -141,7 +141,7 @@ class _Scan:
         else:
             state, places = self._read(number, start)
         self.recovery.behind |= bool(places)
-        # An earlier pack that the index had given up was put back by hand, so it only fills in for lost blocks.
+        # An earlier pack was put back by hand, or adopted late. Where a later one has a block, that one counts.
         is_back = number < self._highest_pack and start == PACK_HEADER_SIZE
         if is_back:
             self._flush()

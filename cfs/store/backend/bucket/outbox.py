@@ -129,6 +129,16 @@ class Outbox:
                 self._withdraw(number)
             self._note_change(number)
 
+    def note_sent(self, number: int, item: Item) -> None:
+        """For a new pack that the bucket has already."""
+        with self.changed:
+            self._sent[number] = item
+
+    def discard(self, item: Item) -> None:
+        with self.changed:
+            self.tenure.discard(item)
+            self.changed.notify_all()
+
     def note_marks(self, marks: tuple[Mark, ...]) -> None:
         """A backup may have copied them, and would refuse a bucket that lacks one."""
         with self.changed:

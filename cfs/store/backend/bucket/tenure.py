@@ -43,9 +43,10 @@ class Tenure:
             for number, item in self.head.packs.items()
             if item.name not in stored and not self._exists(item.name)
         }
-        self._retired = {name: retired for name, retired in self.head.retired.items() if name in stored}
+        unused = stored.keys() - self.head.in_use().keys()
+        self._retired = {name: retired for name, retired in self.head.retired.items() if name in unused}
         # What earlier writers uploaded and never published. No later head can come to name it.
-        for name in stored.keys() - self.head.in_use().keys() - self._retired.keys():
+        for name in unused - self._retired.keys():
             if (epoch := heads.epoch_of(name)) is not None and epoch < self.head.epoch:
                 self._retired[name] = Retired(stored[name], self._lease.server_time())
 
@@ -61,6 +62,15 @@ class Tenure:
         """Have an object that no head has named deleted, `after` so many seconds."""
         with self._lock:
             self._retired[item.name] = Retired(item.size, self._lease.server_time() + after - self._grace)
+
+    def keep(self, name: str, margin: float) -> bool:
+        """Undo a `discard` that has more than `margin` seconds to go, and say whether there was one."""
+        with self._lock:
+            retired = self._retired.get(name)
+            if not retired or retired.since + self._grace < self._lease.server_time() + margin:
+                return False
+            del self._retired[name]
+            return True
 
     def draft(self, manifest: Manifest, packs: Mapping[int, Item], index: IndexCopy | None) -> Head:
         """Return the head of a moment whose packs have been uploaded."""
@@ -110,7 +120,7 @@ class Tenure:
                 return
             self.client.delete(name)
             with self._lock:
-                del self._retired[name]
+                self._retired.pop(name, None)
 
     def end(self, give_back: bool) -> None:
         self._lease.end(give_back and not self.is_lost)

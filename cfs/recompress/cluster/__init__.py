@@ -1,0 +1,1 @@
+"""Recompression on a Dask cluster: this process plans and chooses bases, and the workers read and encode."""
