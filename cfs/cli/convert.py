@@ -40,8 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from .. import buckets
     from ..transfer.convert.places import find
 
+    if any(name and buckets.is_url(name) for name in (args.folder, args.store)):
+        raise CfsError("convert works on this machine only; to copy a folder into a bucket: cfs import")
     places = find(args.folder, args.store)
     os.chdir("/")  # it may be in the folder
     return (_convert_back if args.back else _convert)(places, args)

@@ -56,7 +56,9 @@ def mount(arguments: Sequence[str] | None = None) -> int:
     )
     args = _parse(parser, _MOUNT_USAGE, arguments)
 
-    from .. import mounts
+    import subprocess
+
+    from .. import buckets, mounts
     from ..fuse import options
     from ..store.store import require_store
     from ..text import describe
@@ -70,7 +72,13 @@ def mount(arguments: Sequence[str] | None = None) -> int:
         print(f"cfs: {describe(error)}", file=sys.stderr)
         return _MOUNT_FAILURE
     flags = [f"-o{text}" for text in args.options if text] + ["--sloppy"] * args.sloppy
-    return _MOUNT_FAILURE if not args.fake and main(["mount", *flags, "--", args.store, args.point]) else 0
+    words = ["mount", *flags, "--", args.store, args.point]
+    if args.fake:
+        return 0
+    # The S3 client doesn't survive the mount's fork once it has been used, so a bucket gets a new process.
+    is_remote = buckets.address_of(mounts.resolve(args.store))
+    failed = subprocess.call([sys.executable, "-m", "cfs", *words]) if is_remote else main(words)
+    return _MOUNT_FAILURE if failed else 0
 
 
 def umount() -> int:

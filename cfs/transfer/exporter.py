@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
-from ..errors import refusal
+from ..errors import Unreachable, refusal
 from ..machine import cores
 from ..store.model import Inode
 from ..store.store import Mode, Store
@@ -111,6 +111,8 @@ class Exporter:
         """What goes wrong inside costs only one name."""
         try:
             yield
+        except Unreachable:
+            raise  # every other file would wait for the bucket too
         except OSError as error:
             if error.errno in _FATAL:
                 raise OSError(error.errno, error.strerror, place.path()) from None

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -86,7 +87,7 @@ def test_workers_write_the_packs_of_a_mounted_bucket_while_a_follower_reads(clus
     with start(writer, point, *on(cluster)) as process:
         while process.poll() is None:
             (point / "busy").write_bytes(support.noise(100, len(writer.proxy.requests)))
-            writer.wait_until_sent()
+            time.sleep(0.3)
         cluster.proxy.delay = 0
         assert process.returncode == 0, process.stderr.read()
         report = json.loads(process.stdout.read())

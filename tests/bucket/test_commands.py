@@ -181,3 +181,33 @@ def test_forked_child_is_refused_and_does_not_hang(bucket):
             finally:
                 os._exit(1)
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+
+
+def test_helper_for_fstab_mounts_a_bucket_and_the_everyday_commands_read_it(bucket):
+    machine = bucket.made({"file": b"data"})
+    machine.point.mkdir()
+    program = "import sys; from cfs.cli.helpers import mount; sys.exit(mount(sys.argv[1:]))"
+    command = [
+        sys.executable,
+        "-c",
+        program,
+        bucket.url,
+        machine.point,
+        "-o",
+        f"norecompress,log={machine.log}",
+    ]
+    subprocess.run(command, env=machine.environment(), check=True, timeout=60)
+    assert (machine.point / "file").read_bytes() == b"data"
+    assert bucket.url in machine.cfs("status", machine.point).stdout
+    assert bucket.machine().cfs("cat", bucket.url, "file").stdout == "data"
+
+
+def test_url_is_refused_where_only_a_folder_will_do(bucket, store, tmp_path):
+    machine = bucket.machine()
+    for words in (
+        ["export", store],
+        ["mount", store],
+        ["convert", "--yes", tree(tmp_path / "a", FILES), "--store"],
+    ):
+        assert "this machine" in machine.cfs(*words, bucket.url, status=1).stderr
+    assert not machine.proxy.requests and held_in(tmp_path / "a") == FILES

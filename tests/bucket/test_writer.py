@@ -210,3 +210,13 @@ def test_unmount_waits_for_the_upload_or_says_where_the_changes_stay(bucket):
     writer.mount()
     writer.unmount()
     assert bucket.files() == {"file": noise(500_000)}
+
+
+def test_unsent_changes_follow_a_server_to_its_new_address(bucket):
+    writer = bucket.made(upload_interval=600)
+    write_synced(writer.mount() / "file", b"synced")
+    writer.crash()
+    writer.settings["AWS_ENDPOINT_URL"] = f"http://127.0.0.1:{bucket.port}"
+    with writer.as_this_process():
+        cfs.open(bucket.url, write=True).close()
+    assert bucket.files() == {"file": b"synced"}

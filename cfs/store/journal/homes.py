@@ -40,7 +40,9 @@ def take_over(path: Path, config: Config) -> Tenure:
         raise CfsError(f"{printable(path)} can only be read; to copy its files out: cfs export")
     home = Home(path)
     home.make()
-    tenure = Tenure(client_of(path), home.token(), config)
+    client = client_of(path)
+    _bring_over_unsent(home, client)
+    tenure = Tenure(client, home.token(), config)
     try:
         head = tenure.head
         if home.unsent() and not home.builds_on(head):
@@ -150,6 +152,19 @@ def fetch_index(bucket: Bucket) -> None:
 
 def no_store(path: Path) -> CfsError:
     return CfsError(f"there is no store at {printable(path)}; to make one: cfs init {printable(path)}")
+
+
+def _bring_over_unsent(home: Home, client: Client) -> None:
+    """If the server's address has changed since a crash, this store's unsent changes are in another home."""
+    for other in home.namesakes():
+        with contextlib.ExitStack() as stack, contextlib.suppress(StoreInUse):
+            if other.unsent() and other.head().moment and not home.unsent():
+                stack.callback(Lock(other.path, exclusive=True, wait=False).release)
+                own, head = other.head().listed, heads.fetch(client)[0]
+                if own and head.listed and own.identity == head.listed.identity and other.builds_on(head):
+                    file.remove(home.path / NAME)
+                    file.remove(other.path / NAME)
+                    home.take_unsent(other)
 
 
 def _index_serves(home: Home, head: Head) -> bool:

@@ -11,11 +11,14 @@ from ..model import Kind
 LEAST_ROWS = 100_000
 """Inodes and blocks that a new machine would replay. Fewer take it a few seconds."""
 _ROWS_A_PACK = 500  # that take as long as fetching a pack's ends
+_LARGEST = 2 << 30  # bytes; it is sent from memory, in one PUT
 _STALE_SHARE = 8  # a copy is replaced once this part of the volume is newer
 
 
 def next_copy(index: Index, moment: Manifest, tenure: Tenure) -> IndexCopy | None:
     """Describe a copy of `index`, but for its size, if one is due and it knows just the moment's packs."""
+    if index.sizes()[0] > _LARGEST:
+        return None
     facts, old = index.facts, tenure.head.index
     packs = {pack.number: pack.digest for pack in index.layout.packs()}
     rows = facts.inodes + sum(tally.blocks for tally in index.layout.tallies())

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import time
 from pathlib import Path
 
@@ -105,6 +106,21 @@ class Home:
                 folder.delete(MANIFEST)
         self.record(head)
         self.intend("")
+
+    def namesakes(self) -> list[Home]:
+        """Return the homes of the same URL at other endpoints."""
+        inner = Path(*self.path.parts[-2:])
+        return [Home(one / inner) for one in self.path.parents[2].glob("s3+*") if one != self.path.parents[1]]
+
+    def take_unsent(self, other: Home) -> None:
+        """Become what another home was. Neither may have an index, nor this one an unsent pack."""
+        self.record(other.head())
+        self.intend(other._text("intent"))
+        self.write("token", other.token().encode())
+        shutil.rmtree(self.packs)
+        other.packs.rename(self.packs)
+        sync_path(self.path)
+        other.make()
 
     def unsent_place(self) -> Path:
         return self.path.with_name(f"{self.path.name}{buckets.UNSENT}{time.strftime('%Y%m%d-%H%M%S')}")

@@ -39,6 +39,7 @@ _UPLOADS = 4  # at once; each holds its pack in memory
 _LARGE_PACK = 1 << 20  # a smaller one may well be merged before the next moment
 _LONGEST_SLEEP = 3600.0  # seconds
 _DELETION_PAUSE = 60.0  # seconds after one has failed
+_FAILURES_UNTOLD = 3  # in a row; a busy server is no news
 _LEAVING = ".leaving"  # ends the name of a deleted pack that the pending moment still needs
 
 
@@ -87,6 +88,7 @@ class Outbox:
         """By thread, since when its request has been failing, and why."""
         self._outer_problem = (0.0, "")
         self._progress_at = time.monotonic()
+        self._told_at = -math.inf
         self.changed = threading.Condition()
         """Guards all of the above."""
         self._threads = [
@@ -280,7 +282,8 @@ class Outbox:
             except OSError as error:
                 failures += 1
                 with self.changed:
-                    if not self._problems:
+                    if failures >= _FAILURES_UNTOLD and self._told_at < self._progress_at:
+                        self._told_at = time.monotonic()
                         log.warning("%s; changes are kept on this machine meanwhile", describe(error))
                     self._problems[me] = since, describe(error)
                     self._wait_for(lambda: False, pause(failures))
