@@ -14,7 +14,7 @@ _TASTE = 4096  # bytes of a block on which the dictionaries are compared
 _TASTE_CODEC = "ppm"  # quick to prime and to run, and it ranks dictionaries as the others do
 _WORTH_PRIMING = 0.99
 _CLEAR_WIN = 0.25  # of a block's length in `lzss`; no codec comes near this without a base
-_WORTH_A_BASE = 0.98  # of its length without one: a base slows its reads, and adds to what can harm it
+_WORTH_A_BASE = 0.96  # of its length without one: a base slows its reads, and adds to what can harm it
 _BASE_PRICE = 12  # bytes: a base's key is stored three times, but a block that has one needs no sketch
 
 

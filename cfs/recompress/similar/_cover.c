@@ -15,7 +15,8 @@ enum { NEITHER, FIRST, SECOND, BOTH }; /* which of a block's bases have a featur
 typedef struct {
     uint32_t start, count; /* of its features among all */
     uint32_t size, most_base_size;
-    double weight, price; /* its bytes with no base, and what each base costs it */
+    double weight;         /* its bytes with no base */
+    double toll, price;    /* what having any base costs it, and what each does */
     bool is_settled;      /* it takes no base */
     int32_t bases[2];
     uint32_t held[4]; /* how many of its features are in each state */
@@ -24,21 +25,21 @@ typedef struct {
 } block;
 
 typedef struct {
-    uint32_t value, owner;
-    uint32_t next; /* in its chain, plus 1 */
-    uint8_t state;
+    uint32_t value, owner : 30, state : 2;
 } feature;
 
 typedef struct {
     block *blocks;
-    feature *features;
-    uint32_t *heads, *touched;
+    feature *features; /* in buckets by value, and last those of the blocks that never take a base */
+    uint32_t *starts;  /* of the buckets */
+    uint32_t *places;  /* of each block's features, in its own order */
+    uint32_t *touched;
     size_t count, mask, touched_count;
 } cover;
 
 static double saving(const block *b, uint32_t covered, int bases)
 {
-    return bases ? b->weight * covered / b->count - bases * b->price : 0;
+    return bases ? b->weight * covered / b->count - b->toll - bases * b->price : 0;
 }
 
 static double present_saving(const block *b)
@@ -64,28 +65,46 @@ static double improvement(block *b)
     return best - now;
 }
 
-#define FOR_EACH_MATCH(c, b, other, most)                                                                    \
-    for (const feature *own = (c)->features + (b)->start; own < (c)->features + (b)->start + (b)->count; own++) \
-        for (size_t link = (c)->heads[own->value & (c)->mask], left = (most);                                \
-             link && left && (other = &(c)->features[link - 1]); link = other->next, left--)                 \
-            if (other->value == own->value)
+/* The features that may equal one of a block's own, by its place among all. */
+typedef struct {
+    feature *next, *end;
+    uint32_t value;
+} bucket;
+
+static bucket bucket_of(const cover *c, size_t own, size_t most)
+{
+    uint32_t value = c->features[c->places[own]].value, *starts = c->starts + (value & c->mask);
+    size_t count = starts[1] - starts[0];
+    return (bucket){c->features + starts[0], c->features + starts[0] + (count < most ? count : most), value};
+}
+
+/* Return the next that does, or NULL. */
+static inline feature *next_match(bucket *in)
+{
+    while (in->next < in->end)
+        if (in->next++->value == in->value)
+            return in->next - 1;
+    return NULL;
+}
 
 /* Return what the other blocks would gain if `base` were one, leaving those that it met in `touched`. */
 static double weigh(cover *c, const block *base, size_t most)
 {
-    feature *other;
     while (c->touched_count) {
         block *b = &c->blocks[c->touched[--c->touched_count]];
         memset(b->met, 0, sizeof b->met);
         b->replaced = 0;
     }
-    FOR_EACH_MATCH (c, base, other, most) {
-        block *b = &c->blocks[other->owner];
-        if (b == base || b->is_settled || base->size > b->most_base_size)
-            continue;
-        if (!(b->met[0] | b->met[1] | b->met[2] | b->met[3]))
-            c->touched[c->touched_count++] = other->owner;
-        b->met[other->state] += b->met[other->state] < b->held[other->state]; /* two features may be equal */
+    for (size_t own = base->start; own < base->start + base->count; own++) {
+        bucket in = bucket_of(c, own, most);
+        for (const feature *other; (other = next_match(&in));) {
+            block *b = &c->blocks[other->owner];
+            if (b == base || b->is_settled || base->size > b->most_base_size)
+                continue;
+            if (!(b->met[0] | b->met[1] | b->met[2] | b->met[3]))
+                c->touched[c->touched_count++] = other->owner;
+            b->met[other->state] += b->met[other->state] < b->held[other->state]; /* two may be equal */
+        }
     }
     double gain = 0;
     for (size_t i = 0; i < c->touched_count; i++)
@@ -96,13 +115,15 @@ static double weigh(cover *c, const block *base, size_t most)
 static void set_state(block *b, feature *f, int state)
 {
     b->held[f->state]--;
-    b->held[f->state = (uint8_t)state]++;
+    b->held[f->state = (unsigned)state]++;
 }
 
 static void drop_bases(cover *c, block *b, int states)
 {
-    for (feature *f = c->features + b->start; f < c->features + b->start + b->count; f++)
+    for (size_t own = b->start; own < b->start + b->count; own++) {
+        feature *f = &c->features[c->places[own]];
         set_state(b, f, f->state & ~states);
+    }
     for (int i = 0; i < 2; i++)
         b->bases[i] = states >> i & 1 ? NONE : b->bases[i];
 }
@@ -129,7 +150,6 @@ static PyObject *gain(PyObject *Py_UNUSED(module), PyObject *args)
 static PyObject *promote(PyObject *Py_UNUSED(module), PyObject *args)
 {
     cover *c;
-    feature *other;
     block *base = parse(args, &c);
     if (!base)
         return NULL;
@@ -143,10 +163,13 @@ static PyObject *promote(PyObject *Py_UNUSED(module), PyObject *args)
             b->bases[b->replaced == SECOND] = (int32_t)(base - c->blocks);
         }
     }
-    FOR_EACH_MATCH (c, base, other, SIZE_MAX) {
-        block *b = &c->blocks[other->owner];
-        if (b->replaced)
-            set_state(b, other, other->state | (b->replaced == SECOND ? SECOND : FIRST));
+    for (size_t own = base->start; own < base->start + base->count; own++) {
+        bucket in = bucket_of(c, own, SIZE_MAX);
+        for (feature *other; (other = next_match(&in));) {
+            block *b = &c->blocks[other->owner];
+            if (b->replaced)
+                set_state(b, other, other->state | (b->replaced == SECOND ? SECOND : FIRST));
+        }
     }
     Py_RETURN_NONE;
 }
@@ -163,7 +186,8 @@ static void release(PyObject *capsule)
     cover *c = PyCapsule_GetPointer(capsule, NAME);
     PyMem_Free(c->blocks);
     PyMem_Free(c->features);
-    PyMem_Free(c->heads);
+    PyMem_Free(c->starts);
+    PyMem_Free(c->places);
     PyMem_Free(c->touched);
     PyMem_Free(c);
 }
@@ -174,8 +198,8 @@ static bool fill(cover *c, PyObject *items)
     for (block *b = c->blocks; b < c->blocks + c->count; b++) {
         PyObject *bytes;
         int settled;
-        if (!PyArg_ParseTuple(PyTuple_GET_ITEM(items, b - c->blocks), "SIIddp", &bytes, &b->size,
-                              &b->most_base_size, &b->weight, &b->price, &settled))
+        if (!PyArg_ParseTuple(PyTuple_GET_ITEM(items, b - c->blocks), "SIIdddp", &bytes, &b->size,
+                              &b->most_base_size, &b->weight, &b->toll, &b->price, &settled))
             return false;
         b->start = (uint32_t)total, b->is_settled = settled, b->bases[0] = b->bases[1] = NONE;
         total += b->held[NEITHER] = b->count = (uint32_t)(PyBytes_GET_SIZE(bytes) / 4);
@@ -183,18 +207,27 @@ static bool fill(cover *c, PyObject *items)
     while (c->mask < total)
         c->mask = 2 * c->mask + 1;
     c->features = total < UINT32_MAX ? PyMem_Calloc(total + 1, sizeof *c->features) : NULL;
-    c->heads = PyMem_Calloc(c->mask + 1, sizeof *c->heads);
-    if (!c->features || !c->heads)
+    c->places = PyMem_Calloc(total + 1, sizeof *c->places);
+    c->starts = PyMem_Calloc(c->mask + 2, sizeof *c->starts);
+    if (!c->features || !c->places || !c->starts)
         return PyErr_NoMemory();
+    /* A counting sort. Until its turn comes, each place holds the feature's value. */
+    for (const block *b = c->blocks; b < c->blocks + c->count; b++) {
+        PyObject *bytes = PyTuple_GET_ITEM(PyTuple_GET_ITEM(items, b - c->blocks), 0);
+        const uint8_t *at = (uint8_t *)PyBytes_AS_STRING(bytes);
+        for (uint32_t i = b->start; i < b->start + b->count; i++, at += 4) {
+            c->places[i] = at[0] | at[1] << 8 | at[2] << 16 | (uint32_t)at[3] << 24;
+            c->starts[b->is_settled ? c->mask + 1 : c->places[i] & c->mask]++;
+        }
+    }
+    for (size_t i = 1; i <= c->mask + 1; i++)
+        c->starts[i] += c->starts[i - 1];
     for (size_t owner = c->count; owner--;) {
         const block *b = &c->blocks[owner];
-        const uint8_t *at = (uint8_t *)PyBytes_AS_STRING(PyTuple_GET_ITEM(PyTuple_GET_ITEM(items, owner), 0));
-        for (uint32_t i = b->start; i < b->start + b->count; i++, at += 4) {
-            uint32_t value = at[0] | at[1] << 8 | at[2] << 16 | (uint32_t)at[3] << 24;
-            uint32_t *head = &c->heads[value & c->mask];
-            c->features[i] = (feature){value, (uint32_t)owner, *head, NEITHER};
-            if (!b->is_settled)
-                *head = i + 1;
+        for (uint32_t i = b->start; i < b->start + b->count; i++) {
+            uint32_t value = c->places[i];
+            c->places[i] = --c->starts[b->is_settled ? c->mask + 1 : value & c->mask];
+            c->features[c->places[i]] = (feature){value, (uint32_t)owner, NEITHER};
         }
     }
     return true;

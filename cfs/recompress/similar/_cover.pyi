@@ -1,5 +1,5 @@
-def create(blocks: tuple[tuple[bytes, int, int, float, float, bool], ...], /) -> object:
-    """Each is (features, size, its largest base's size, weight, price of a base, whether it takes none)."""
+def create(blocks: tuple[tuple[bytes, int, int, float, float, float, bool], ...], /) -> object:
+    """Each is (features, size, its largest base's size, weight, toll for any base, price of each, takes none)."""
 
 def gain(cover: object, number: int, /) -> float:
     """Return what the others would save if a block became a base, less what it now saves itself."""

@@ -14,7 +14,9 @@ from . import _cover
 from .sketches import Sample
 
 _LINK_BYTES = 16  # a base's key is stored three times, though a block that has a base needs no sketch
-_READ_PRICE = 0.02  # of a block's weight: what a base must save to be worth decoding at each read
+_READ_PRICE = 0.02  # of a block's weight: what each base must save to be worth decoding at each read
+TOLL = 0.1
+"""Of a block's weight: what having any base must save. Fainter likeness gains about 1%, and doubles the work."""
 _SMALL_BASE = 32 << 10  # a block may have any base up to this size, and beyond it one twice its own
 
 
@@ -74,7 +76,7 @@ def choose(candidates: Sequence[Candidate], pace: Callable[[], object] = lambda:
     return [Choice(tuple(sorted(base for base in bases if base >= 0)), saved) for *bases, saved in outcomes]
 
 
-def _described(candidate: Candidate) -> tuple[bytes, int, int, float, float, bool]:
+def _described(candidate: Candidate) -> tuple[bytes, int, int, float, float, float, bool]:
     features, size, weight = candidate.sample
     price = _LINK_BYTES + _READ_PRICE * weight
-    return features, size, max(_SMALL_BASE, 2 * size), weight, price, not candidate.takes_bases
+    return features, size, max(_SMALL_BASE, 2 * size), weight, TOLL * weight, price, not candidate.takes_bases

@@ -15,7 +15,7 @@ from ...store.model import FileBlock
 from ...store.store import BlockRow, Store
 from ..jobs import Job
 from ..policy import Step
-from .choice import Candidate
+from .choice import TOLL, Candidate
 from .matching import MOST_BLOCKS, MOST_FEATURES, Matcher
 from .sketches import Sample, feature_count
 
@@ -78,7 +78,9 @@ class Review:
 
         def describe(key: int, sample: Sample) -> Candidate:
             if key in held:
-                return Candidate(sample, False, sample.weight + _ORPHAN_OVERHEAD if key in orphans else 0)
+                return Candidate(
+                    sample, False, (1 - TOLL) * sample.weight + _ORPHAN_OVERHEAD if key in orphans else 0
+                )
             return Candidate(sample, True, _MARGIN * sample.weight if is_enabled else math.inf)
 
         chosen = self._matcher.choose(
