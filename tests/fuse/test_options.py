@@ -68,7 +68,9 @@ def test_read_only_mount_can_be_made_writable_under_an_open_file(each_driver, tm
 
 def test_daemon_rests_while_a_mount_is_read_only(mounter, tmp_path):
     def daemon():
-        return control.ask(mounter.store, "status")["daemon"]["pid"]
+        """Not by its own report: on a busy machine it gets no CPU to make one."""
+        pid = control.ask(mounter.store, "status")["mount_pid"]
+        return sh(f"grep -ls '^PPid:.{pid}$' /proc/[0-9]*/status || true", tmp_path)
 
     (tmp_path / "policy.yaml").write_text("idle: {quiet: 0s}")
     mounter.mount("--config", tmp_path / "policy.yaml", daemon=True)
