@@ -16,7 +16,7 @@ from .sketches import Sample
 _LINK_BYTES = 16  # a base's key is stored three times, though a block that has a base needs no sketch
 _READ_PRICE = 0.02  # of a block's weight: what each base must save to be worth decoding at each read
 TOLL = 0.1
-"""Of a block's weight: what having any base must save. Fainter likeness gains about 1%, and doubles the work."""
+"""Of a block's weight: what having any base must save. Fainter likeness gains under 2%, and doubles the work."""
 _SMALL_BASE = 32 << 10  # a block may have any base up to this size, and beyond it one twice its own
 
 
