@@ -40,9 +40,13 @@ def recompress(link: Link, worker: Worker, paths: Sequence[bytes], bar: Bar, dry
         overtaken = worker.summary.blocks_overtaken
         with bar(sum(job.block.ref.size for job in jobs())) as progress:
             worker.run(jobs(), progress)
+        changed = worker.summary.blocks_changed
         if not tops or ROOT in tops:
-            worker.review()
-        if dry_run or worker.summary.blocks_overtaken == overtaken:
+            worker.review()  # a block that loses its bases here may gain from a step that it didn't before
+        if dry_run or (worker.summary.blocks_overtaken, worker.summary.blocks_changed) == (
+            overtaken,
+            changed,
+        ):
             return
         link.call("commit")
 

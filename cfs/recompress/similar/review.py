@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ... import codecs
-from ...store.model import FileBlock
+from ...store.model import FAST_CODECS, FileBlock
 from ...store.store import BlockRow, Store
 from ..jobs import Job
-from ..policy import Step
+from ..policy import Step, attempt_bit, rank
 from .choice import TOLL, Candidate
 from .matching import MOST_BLOCKS, MOST_FEATURES, Matcher
 from .sketches import Sample, feature_count
@@ -95,10 +95,22 @@ class Review:
             old, new = set(row.held_bases), chosen.get(row.key)
             must_change = row.key in needed or bool(old & orphans - needed)
             if new is not None and (must_change or (new and set(new) != old)):
-                # Its reads are to be no slower than they were.
-                is_fast = self._store.is_fast(row.ref())
+                codec = _wanted_codec(row)
                 step = Step(
-                    codecs.spec_of(codecs.name_of(row.codec)), not must_change, not must_change, is_fast
+                    codec,
+                    needs_gain=not must_change,
+                    needs_bases=not must_change,
+                    fast_bases=codec.id in FAST_CODECS and self._store.is_fast(row.ref()),
                 )
                 jobs.append(Job(0, FileBlock(0, row.ref(), row.tried), step, new))
         return jobs
+
+
+def _wanted_codec(row: BlockRow) -> codecs.Spec:
+    """Return a dependant's codec, or a denser one that the policy wanted and that gained nothing on its bases."""
+    tried = [
+        spec.id
+        for spec in codecs.SPECS.values()
+        if spec.takes_base and row.tried & (attempt_bit(spec, False) | attempt_bit(spec, True))
+    ]
+    return codecs.spec_of(codecs.name_of(max([row.codec, *tried], key=rank)))
