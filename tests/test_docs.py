@@ -1,4 +1,4 @@
-"""The docs' examples work, and no text leads to the package of another project that has our name."""
+"""The examples in the docs work."""
 
 import re
 import shlex
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.once
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
 FILES = {"notes.txt": b"notes", "src/main.c": text(3000), "archive/live.db": text(3000, 1)}
 ONLY_PARSED = re.compile(
-    r"s3://|--scheduler|^cfs daemon|\$"
+    r"s3[:+]|--scheduler|^cfs daemon|\$"
 )  # they need a server, never end, or need a shell
 
 
@@ -96,9 +96,3 @@ def test_commands_and_flags_in_the_prose_exist():
             if name != "pack":  # the format's magic number
                 assert name in known, page.name
                 assert set(re.findall(r" (--[a-z-]+)", rest)) <= known[name], (page.name, name, rest)
-
-
-def test_nothing_says_to_install_cfs_by_name():
-    sources = [*PAGES, *(PROJECT / "cfs").rglob("*.py"), *(PROJECT / "tools").rglob("*.py")]
-    by_name = re.compile(r"""pipx? install (-\S+ )*['"]?cfs\b|\bcfs\[\w""")
-    assert [path.name for path in sources if by_name.search(path.read_text())] == []

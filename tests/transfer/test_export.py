@@ -175,7 +175,7 @@ def test_ctrl_c_leaves_only_whole_files_and_the_next_run_goes_on(run, source, st
 
     def step(size):
         done.append(size)
-        if size and sum(done) == 20 * 200_000:
+        if size == 200_000 and done.count(size) == 20:
             os.kill(os.getpid(), signal.SIGINT)
 
     assert export_tree(store, out, lambda label, total: contextlib.nullcontext(step)).interrupted
