@@ -13,6 +13,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
+from .. import waiting
 from ..machine import cores
 from ..store.model import BlockRef, Inode
 from ..store.store import Store
@@ -41,7 +42,7 @@ class Traversal:
         self._store = store
         self._cache = cache
         self._window = min(_WINDOW, cache_size // 4)
-        self._pool = ThreadPoolExecutor(cores(), "files")
+        self._pool = ThreadPoolExecutor(cores(), "files", waiting.be_brief)
         self._lock = threading.Lock()
         self._last: Inode | None = None
         self._gone_through = 0

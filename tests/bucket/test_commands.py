@@ -143,7 +143,9 @@ def test_missing_extra_gets_one_plain_line(bucket):
     program = "import sys; sys.modules['obstore'] = None; from cfs.cli import main; sys.exit(main())"
     command = [sys.executable, "-c", program, "init", bucket.url]
     done = subprocess.run(command, env=bucket.machine().environment(), capture_output=True, text=True)
-    assert done.stderr == "cfs: a store in a bucket needs the s3 extra: pip install 'cfs[s3]'\n"
+    assert (
+        done.stderr == "cfs: a store in a bucket needs the s3 extra; in cfs's checkout: pip install '.[s3]'\n"
+    )
 
 
 def test_profile_gives_keys_and_endpoint_and_no_key_is_stored(bucket):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import logging
 import pickle
@@ -34,7 +35,9 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise CfsError("--scheduler needs the dask extra: pip install 'cfs[dask]'") from None
+            raise CfsError(
+                "--scheduler needs the dask extra; in cfs's checkout: pip install '.[dask]'"
+            ) from None
         # Dask logs tracebacks for what we report ourselves, and warns of every large task.
         for name in ("distributed", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -135,7 +138,7 @@ class Cluster:
         while True:
             try:
                 return pickle.loads(future.result(_STEP) if not future.done() else future.result())
-            except TimeoutError as error:
+            except (TimeoutError, asyncio.TimeoutError) as error:
                 if future.done() and future.status == "error":
                     raise self._failure(error) from None
                 self.threads()
@@ -144,7 +147,9 @@ class Cluster:
 
     def _failure(self, error: BaseException) -> CfsError:
         if isinstance(error, ModuleNotFoundError) or "deserializ" in str(error):
-            return CfsError("the Dask scheduler and each worker need this cfs: pip install 'cfs[dask]'")
+            return CfsError(
+                "the Dask scheduler and each worker need cfs; in its checkout: pip install '.[dask]'"
+            )
         if isinstance(error, CfsError):
             return CfsError(f"on a Dask worker: {error}; {_KEPT}")
         if self._client.status != "running" or isinstance(error, OSError | CancelledError):

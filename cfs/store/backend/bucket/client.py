@@ -215,7 +215,9 @@ def _connect(address: Address, variables: Mapping[str, str], limit: int) -> Any:
         from obstore.store import S3Store
     except ImportError:
         newer = " and Python 3.11" if sys.version_info < (3, 11) else ""
-        raise Refused(f"a store in a bucket needs the s3 extra{newer}: pip install 'cfs[s3]'") from None
+        raise Refused(
+            f"a store in a bucket needs the s3 extra{newer}; in cfs's checkout: pip install '.[s3]'"
+        ) from None
     options: Any = {"allow_http": address.endpoint.startswith("http:"), "timeout": f"{limit or 3600}s"}
     if not limit:
         options["read_timeout"] = f"{_SILENCE}s"

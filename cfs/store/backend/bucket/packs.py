@@ -117,8 +117,8 @@ class Bucket(Folder):
         super().close()
 
     def _unlisted(self) -> set[int]:
-        listed = self.home.manifest()
-        return self.home.head().packs.keys() - listed.packs.keys() if listed else set()
+        head, listed = self.home.head(), self.home.manifest()  # a pack is listed before it is published
+        return head.packs.keys() - listed.packs.keys() if listed else set()
 
     def _following(self, item: Item) -> Iterator[Item]:
         packs = self.home.head().packs
