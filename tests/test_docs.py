@@ -1,4 +1,4 @@
-"""The examples in the docs work."""
+"""The docs' examples work, and no text leads to the package of another project that has our name."""
 
 import re
 import shlex
@@ -93,6 +93,12 @@ def test_commands_and_flags_in_the_prose_exist():
     }
     for page in PAGES:
         for name, rest in re.findall(r"`cfs ([a-z]+)([^`]*)`", page.read_text()):
-            if name != "pack":  # the format's magic number
+            if name not in ("pack", "bucket"):  # the formats' magic numbers
                 assert name in known, page.name
                 assert set(re.findall(r" (--[a-z-]+)", rest)) <= known[name], (page.name, name, rest)
+
+
+def test_nothing_says_to_install_cfs_by_name():
+    sources = [*PAGES, *(PROJECT / "cfs").rglob("*.py"), *(PROJECT / "tools").rglob("*.py")]
+    by_name = re.compile(r"""pipx? install (-\S+ )*['"]?cfs\b|\bcfs\[\w""")
+    assert [path.name for path in sources if by_name.search(path.read_text())] == []
