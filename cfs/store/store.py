@@ -67,6 +67,7 @@ from .model import (
     Inode,
     Moment,
     Patched,
+    Role,
     Room,
     Snapshot,
     Statistics,
@@ -697,7 +698,10 @@ class Store:
     def _start_writing(self, threads: bool) -> None:
         self._manifest.take_over()
         self._log.seal_ended()
-        if self._opened.version < FORMAT_VERSION:
+        is_mended = self._index.facts.mended_at >= self._index.seq
+        # A crash in the upgrade can leave a new pack that is empty, which compaction would delete.
+        has_new_notes = any(pack.notes and pack.role != Role.MIXED for pack in self._index.layout.packs())
+        if self._opened.version < FORMAT_VERSION or not (has_new_notes or self._opened.manifest):
             # One pack of the new format is the whole upgrade: earlier releases refuse the store from then on.
             self._committer.commit(always=True)
             self._manifest.update()
@@ -706,7 +710,7 @@ class Store:
                 printable(self.path),
                 FORMAT_VERSION,
             )
-        if self._index.facts.mended_at >= self._index.seq:
+        if is_mended:
             self._upkeep.checkpoint()
         for ino in self._index.tree.orphans():  # unlinked while open, and never closed
             self.catalog.remove(ino)
