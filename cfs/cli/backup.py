@@ -6,7 +6,7 @@ import argparse
 import functools
 import sys
 
-from ..text import printable
+from ..text import count, printable
 from . import common
 
 EXAMPLES = """  cfs backup ~/work /media/usb/work.cfs
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
         for line in (*report.mended, *report.problems):
             print(f"cfs: {line}", file=sys.stderr)
         print(
-            f"copied {report.copied_packs:,} packs ({common.size(report.copied_bytes)}) and removed "
+            f"copied {count(report.copied_packs, 'pack')} ({common.size(report.copied_bytes)}) and removed "
             f"{report.removed_packs:,}; {printable(args.destination)} has {report.packs:,} "
             f"({common.size(report.stored_bytes)})"
         )

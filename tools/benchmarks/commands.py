@@ -136,6 +136,9 @@ def _steps(
     yield "snapshot create", ["snapshot", "create", store, "before"]
     yield "recompress one folder", ["recompress", store, "0"]
     yield "snapshot diff", ["snapshot", "diff", store, "before"]
+    yield "ls", ["ls", store, "0"]
+    yield "status", ["status", store]
+    yield "compact", ["compact", store]
     if recompress:
         yield "recompress", ["recompress", store]
 

@@ -21,7 +21,7 @@ POSITION_BITS = 128
 """Within a table. The table's number comes above them."""
 
 _KEY_SIZE = POSITION_BITS // 8 + 1
-_PACKED_IN_A_ROW = 8
+_PACKED_IN_A_ROW = 16  # packed rows that count as one, so that the cache holds those of a million blocks
 _MOST_OVER_PACKED = 4  # changed rows, past which it is quicker to unpack the rest
 
 

@@ -226,7 +226,9 @@ class Backup:
         if old and old.digest != image.digest and not self._is_same_pack(old, image):
             raise self._diverged()
         if image.was_mended:
-            self.report.mended.append(f"the source's {name} was read from parity; run cfs fsck --repair")
+            self.report.mended.append(
+                f"the source's {name} was read from parity; run cfs fsck --repair on it"
+            )
         if not self._holds(number, image.data):
             if old and old == listed:
                 self.report.mended.append(f"the backup's {name} was damaged or missing, and is whole again")
