@@ -14,6 +14,7 @@ LAYERS = [
     ["control"],
     ["volume"],
     ["store.store"],
+    ["store.parts"],
     ["store.remote", "store.upkeep"],
     ["store.creation"],
     ["store.journal"],

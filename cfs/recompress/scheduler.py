@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from ..check.scrub import scrub
 from ..store.model import BUCKET_BITS, Inode
-from ..text import printable
+from ..text import count, printable
 from .idle import Machine
 from .jobs import Estimate
 from .link import Link
@@ -73,7 +73,7 @@ class Scheduler:
         if changed:
             self.pace()
             self._link.call("compact", effort="idle")
-            log.info("recompressed %d blocks of %s", changed, printable(self._store.path))
+            log.info("recompressed %s of %s", count(changed, "block"), printable(self._store.path))
         scrub_due = self._scrub_due()
         if scrub_due is not None and scrub_due <= time.time():
             self._scrub(self.pace)

@@ -62,7 +62,7 @@ def grow_files(store):
 
 def fingerprint(store):
     with Store(store, Mode.READ) as opened:
-        return audit.fingerprint(opened._index)
+        return audit.fingerprint(opened._parts.index)
 
 
 def make_stale(store):
@@ -214,7 +214,7 @@ def test_losing_any_part_of_a_checkpoint_gives_no_wrong_byte(filled, expected, m
     monkeypatch.setattr(live_tree, "_PART_ROWS", 16)
     with open_volume(filled) as volume:
         volume.store.compact(PURGE)
-        parts = {note.part for note in volume.store._index.layout.notes(Kind.CHECKPOINT)}
+        parts = {note.part for note in volume.store._parts.index.layout.notes(Kind.CHECKPOINT)}
     assert len(parts) > 4
     for part in parts:
         store = copy_of(filled)

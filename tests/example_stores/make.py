@@ -64,7 +64,7 @@ class Maker:
         texts = [text(1500, seed) for seed in (80, 81)]
         inos = [self.add(folder, b"near/base%d" % n, file, data) for n, data in enumerate(texts)]
         self.store.commit()
-        self.store._upkeep.seal_all()
+        self.store._parts.upkeep.seal_all()
         keys = tuple(block.ref.key for ino in inos for block in self.store.tree().file_blocks(ino))
         for n in range(18):
             data = texts[0][: 40 * n] + text(60, n) + texts[0][40 * n :] + texts[1][: 500 * (n % 2)]

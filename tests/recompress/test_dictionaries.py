@@ -30,7 +30,7 @@ def test_dictionary_is_trained_unasked_pays_and_lies_in_two_packs(bench):
     b.recompress(codec="lzh")
     assert b.recompress(codec="ppm").dictionaries_trained == 0
     b = bench(ON)
-    copies = b.store._index.layout.notes(Kind.DICTIONARY)
+    copies = b.store._parts.index.layout.notes(Kind.DICTIONARY)
     assert len({copy.pack for copy in copies}) == 2
     assert payload_bytes(b) + sum(copy.length for copy in copies) < 0.9 * unprimed
     assert all(get(b.volume, f"d/{seed}") == text(3000, seed) for seed in range(FILES))
@@ -45,10 +45,10 @@ def test_dictionary_goes_with_its_last_user(bench):
     for seed in range(1, FILES):
         b.volume.names.unlink(folder, b"%d" % seed)
     b = bench(ON)
-    assert b.store._blocks.dictionaries.numbers()
+    assert b.store._parts.blocks.dictionaries.numbers()
     b.volume.names.unlink(folder, b"0")
     b = bench(ON)
-    assert not b.store._blocks.dictionaries.numbers()
+    assert not b.store._parts.blocks.dictionaries.numbers()
 
 
 def test_block_written_again_is_not_shared_with_a_record_whose_dictionary_has_gone(bench):
@@ -59,7 +59,7 @@ def test_block_written_again_is_not_shared_with_a_record_whose_dictionary_has_go
     for seed in range(FILES):
         b.volume.names.unlink(b.inode("d").ino, b"%d" % seed)
     b = bench(ON)
-    assert not b.store._blocks.dictionaries.numbers()
+    assert not b.store._parts.blocks.dictionaries.numbers()
     put(b.volume, "again", text(3000, 7))
     assert get(bench(ON).volume, "again") == text(3000, 7)
 
@@ -71,19 +71,21 @@ def test_retraining_leaves_no_trace_of_deleted_files(bench):
     for seed in range(FILES):
         put(b.volume, f"secret/{seed}", secret + text(500, seed))
     b.recompress()
-    dictionaries = b.store._blocks.dictionaries
+    dictionaries = b.store._parts.blocks.dictionaries
     old = dictionaries.numbers()
     assert any(secret[900:950] in dictionaries.content(number) for number in old)
     for seed in range(FILES):
         b.volume.names.unlink(b.inode("secret").ino, b"%d" % seed)
     b.recompress(retrain=True)
     b = bench(ON)
-    dictionaries = b.store._blocks.dictionaries
+    dictionaries = b.store._parts.blocks.dictionaries
     assert dictionaries.numbers() and not set(dictionaries.numbers()) & set(old)
     assert not any(secret[900:950] in dictionaries.content(number) for number in dictionaries.numbers())
     live = {ref.key for seed in range(FILES) for ref in b.refs(f"d/{seed}")}
     records = [
-        record for n in b.store._disk.numbers() for _, record in b.store._opened.packs.survey(n).records()
+        record
+        for n in b.store._parts.disk.numbers()
+        for _, record in b.store._parts.opened.packs.survey(n).records()
     ]
     assert sum(record.kind == Kind.BLOCK for record in records) == len(live)
     assert all(record.kind != Kind.DICTIONARY or record.tag[0] not in old for record in records)

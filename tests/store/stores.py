@@ -59,7 +59,7 @@ def ref_of(opened, path, number):
     ino = ROOT
     for name in path.encode().split(b"/"):
         ino = opened.tree().child(ino, name)
-    return opened._index.layout.block(opened.tree().extents(ino, number, number)[number])
+    return opened._parts.index.layout.block(opened.tree().extents(ino, number, number)[number])
 
 
 def block_ref(store, path, number):
@@ -70,7 +70,7 @@ def block_ref(store, path, number):
 def destroy(store, place):
     """Spoil one record for good: its pack's table and seal go too, and the parity with them."""
     with Store(store, Mode.READ) as opened:
-        state = opened._opened.packs.survey(place.pack).state()
+        state = opened._parts.opened.packs.survey(place.pack).state()
     size = state.size - state.overhead + OPENING_SIZE
     path = pack_path(store, place.pack)
     path.write_bytes(path.read_bytes()[:size])
@@ -79,7 +79,9 @@ def destroy(store, place):
 
 def destroy_notes(store, kind, number=None, part=None):
     with Store(store, Mode.READ) as opened:
-        notes = [note for note in opened._index.layout.notes(Kind(kind), number) if part in (None, note.part)]
+        notes = [
+            note for note in opened._parts.index.layout.notes(Kind(kind), number) if part in (None, note.part)
+        ]
     assert len(notes) >= 2
     for note in notes:
         destroy(store, note)

@@ -38,7 +38,7 @@ def family(tmp_path):
             for n in range(count):
                 put(volume, f"v{n}", edited(ORIGINAL, n))
             volume.store.commit()
-            volume.store._log.roll()
+            volume.store._parts.log.roll()
             assert all(depend(volume.store, f"v{n}", "base") for n in range(count))
             volume.store.compact(PURGE._replace(tiny_packs=99))
         return tmp_path / "store"
@@ -53,7 +53,7 @@ def test_base_is_sealed_before_a_record_names_it(tmp_path):
         put(volume, "v", edited(ORIGINAL, 0))
         volume.store.commit()
         assert depend(volume.store, "v", "base")
-        assert volume.store._index.layout.pack(ref_of(volume.store, "base", 0).pack).sealed
+        assert volume.store._parts.index.layout.pack(ref_of(volume.store, "base", 0).pack).sealed
 
 
 @pytest.mark.parametrize("committed", [False, True])
@@ -89,7 +89,7 @@ def test_dead_record_whose_base_is_gone_is_not_shared_again(family):
         volume.names.unlink(ROOT, b"base")
         volume.names.unlink(ROOT, b"v0")
         volume.store.commit()
-        volume.store._upkeep._compactor.compact([pack])
+        volume.store._parts.upkeep._compactor.compact([pack])
         put(volume, "again", edited(ORIGINAL, 0))
     with open_volume(store) as volume:
         assert get(volume, "again") == edited(ORIGINAL, 0)
@@ -119,7 +119,7 @@ def test_writing_the_bytes_again_heals_what_a_damaged_base_cost(family, name):
 
 def spare_packs(store):
     with Store(store, Mode.READ) as opened:
-        return [note.pack for note in opened._index.layout.spares()]
+        return [note.pack for note in opened._parts.index.layout.spares()]
 
 
 @pytest.mark.parametrize("keeps_index", [False, True])
@@ -140,7 +140,7 @@ def test_compaction_never_joins_a_base_and_its_spare(family):
     store = family(MANY_DEPENDANTS)
     for _ in range(2):
         with open_volume(store) as volume:
-            volume.store._upkeep._compactor.compact(volume.store._disk.numbers())
+            volume.store._parts.upkeep._compactor.compact(volume.store._parts.disk.numbers())
         (spare,) = spare_packs(store)
         assert spare != block_ref(store, "base", 0).pack
     assert not check(store).problems
@@ -158,10 +158,10 @@ def test_base_that_falls_back_on_an_old_record_with_a_base_is_read_and_then_mend
     store = family(2)
     with open_volume(store) as volume:
         opened = volume.store
-        opened._blocks.restore(ref_of(opened, "v0", 0).key, edited(ORIGINAL, 0))
+        opened._parts.blocks.restore(ref_of(opened, "v0", 0).key, edited(ORIGINAL, 0))
         opened.commit()
         plain = ref_of(opened, "v0", 0).pack
-        opened._log.roll()
+        opened._parts.log.roll()
         assert depend(opened, "v1", "v0")
         opened.sync()
         opened.commit()

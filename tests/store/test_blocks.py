@@ -58,7 +58,7 @@ def test_pack_stored_in_its_own_volume_is_not_taken_for_records(store):
         volume.store.commit()
         volume.names.unlink(ROOT, b"deleted")
         volume.store.commit()
-        put(volume, "pack", pack_path(store, volume.store._log.current(Role.DATA)).read_bytes())
+        put(volume, "pack", pack_path(store, volume.store._parts.log.current(Role.DATA)).read_bytes())
         put(volume, "first", packs(store)[0].read_bytes())
     expected = tree_at(store)
     assert expected.keys() == {b"pack", b"first"}
@@ -82,9 +82,9 @@ def test_new_block_is_never_shared_with_a_damaged_record(store, name):
 def test_batch_may_repeat_blocks_and_outgrow_a_write_and_a_pack(store):
     contents = [noise(100, seed % 1500) for seed in range(2000)] + [bytes(100)]
     with Store(store, config=config.parse("store: {pack_size: 64K}", "small"), threads=False) as opened:
-        keys = opened._blocks.put_all([(content, False) for content in contents])
+        keys = opened._parts.blocks.put_all([(content, False) for content in contents])
         assert keys[-1] == HOLE
-        assert [opened._blocks.get(key) for key in keys[:-1]] == contents[:-1]
-        packs = opened._log._placements.packs.values()
+        assert [opened._parts.blocks.get(key) for key in keys[:-1]] == contents[:-1]
+        packs = opened._parts.log._placements.packs.values()
         assert sum(pack.size - pack.overhead for pack in packs) == 1500 * (RECORD_HEADER_SIZE + 100)
         assert max(pack.size for pack in packs) < (64 << 10) + RECORD_HEADER_SIZE + 100

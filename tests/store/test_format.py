@@ -30,10 +30,10 @@ def manifest_of(store):
 def test_table_says_what_a_scan_finds_and_notes_lie_apart_from_data(store):
     fill(store)
     with Store(store, Mode.READ) as opened:
-        for pack in opened._index.layout.packs():
+        for pack in opened._parts.index.layout.packs():
             listing, survey = (
-                opened._opened.packs.listing(pack.number),
-                opened._opened.packs.survey(pack.number),
+                opened._parts.opened.packs.listing(pack.number),
+                opened._parts.opened.packs.survey(pack.number),
             )
             assert sorted(listing.places, key=lambda place: place.offset) == survey.places()
             assert listing.state == survey.state() == pack._replace(live=0, notes=0)
@@ -147,12 +147,12 @@ def test_later_record_of_a_block_never_lies_in_an_earlier_pack(store):
     with open_volume(store) as volume:
         put(volume, "opens a data pack", noise(2 * BLOCK))
         volume.store.commit()
-        volume.store._log.roll(Role.METADATA)
+        volume.store._parts.log.roll(Role.METADATA)
         ino = put(volume, "beside the journal", b"small")
         volume.fsync()
         volume.store.commit()
         (block,) = volume.store.tree().file_blocks(ino)
-        assert block.ref.pack > volume.store._log.current(Role.DATA)
+        assert block.ref.pack > volume.store._parts.log.current(Role.DATA)
         assert volume.store.replace_block(block.ref, volume.store.read_record(block.ref.key)[0])
     moved = block_ref(store, "beside the journal", 0)
     (store / "index.db").unlink()

@@ -64,7 +64,7 @@ def test_long_look_by_another_process_does_not_make_the_log_grow(store):
         next(blocks)
         put(volume, "meanwhile", b"new")
         volume.store.commit()
-        volume.store._index.trim_log()
+        volume.store._parts.index.trim_log()
         assert not (store / "index.db-wal").stat().st_size
 
 

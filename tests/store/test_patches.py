@@ -69,7 +69,7 @@ def test_change_during_a_fold_is_kept(store, monkeypatch, meanwhile):
         volume.data.write(ino, 50, b"b" * 100)
         volume.fsync()
         real, changes = (
-            volume.store._blocks.get_patched,
+            volume.store._parts.blocks.get_patched,
             {
                 "append": lambda: volume.data.write(ino, 150, b"c"),
                 "overwrite": lambda: volume.data.write(ino, 40, b"c" * 110),
@@ -86,7 +86,7 @@ def test_change_during_a_fold_is_kept(store, monkeypatch, meanwhile):
             seen.append(get(volume, "f"))
             return data
 
-        monkeypatch.setattr(volume.store._blocks, "get_patched", decode_then_change)
+        monkeypatch.setattr(volume.store._parts.blocks, "get_patched", decode_then_change)
         volume.store.fold(ino, 0)
         assert [get(volume, "f")] == seen != [b"a" * 50 + b"b" * 100]
 

@@ -58,8 +58,8 @@ def test_sealed_packs_never_change(store):
 def test_checkpoint_replaces_the_journal(store):
     expected = fill(store)
     with open_volume(store) as volume:
-        volume.store._upkeep.checkpoint()
-        assert not volume.store._index.layout.notes(Kind.JOURNAL)
+        volume.store._parts.upkeep.checkpoint()
+        assert not volume.store._parts.index.layout.notes(Kind.JOURNAL)
         volume.store.compact(PURGE)
     (store / "index.db").unlink()
     assert tree_at(store) == expected
@@ -70,17 +70,17 @@ def test_checkpoint_comes_unasked_once_the_journal_is_long(store):
         ino = put(volume, "a", b"")
         for n in range(6):
             volume.store.maintain()
-            assert not volume.store._index.layout.notes(Kind.CHECKPOINT)
+            assert not volume.store._parts.index.layout.notes(Kind.CHECKPOINT)
             volume.attributes.set_xattr(ino, b"user.a", noise(48_000, n))
             volume.store.commit()
         volume.store.maintain()
-        assert volume.store._index.layout.notes(Kind.CHECKPOINT)
+        assert volume.store._parts.index.layout.notes(Kind.CHECKPOINT)
 
 
 def test_closed_store_has_each_note_in_two_packs(store):
     fill(store)
     with Store(store, Mode.READ) as opened:
-        assert {len(copies) for copies in notes.group(opened._index.layout.notes())} == {2}
+        assert {len(copies) for copies in notes.group(opened._parts.index.layout.notes())} == {2}
 
 
 def test_change_is_committed_with_no_fsync(store):
@@ -95,9 +95,9 @@ def test_checkpoint_spends_no_model_on_block_keys(store, files, blocks, codec):
     with open_volume(store) as volume:
         for n in range(files):
             put(volume, str(n), noise(blocks * BLOCK, n))
-        volume.store._upkeep.checkpoint()
-        note = volume.store._index.layout.notes(Kind.CHECKPOINT)[-1]
-        assert codecs.name_of(notes.read(volume.store._opened.packs, [note]).codec) == codec
+        volume.store._parts.upkeep.checkpoint()
+        note = volume.store._parts.index.layout.notes(Kind.CHECKPOINT)[-1]
+        assert codecs.name_of(notes.read(volume.store._parts.opened.packs, [note]).codec) == codec
     expected = tree_at(store)
     (store / "index.db").unlink()
     assert tree_at(store) == expected
@@ -106,13 +106,13 @@ def test_checkpoint_spends_no_model_on_block_keys(store, files, blocks, codec):
 def test_blocks_written_during_a_commit_are_not_taken_for_dead(store, monkeypatch):
     data = noise(600_000)
     with Volume(Store(store, threads=False)) as volume:
-        log = volume.store._log
+        log = volume.store._parts.log
         cut = log.append_entry
 
         def write_then_cut(entry):
             monkeypatch.undo()
             put(volume, "late", data)
-            volume.store._ingest.dispatch()
+            volume.store._parts.ingest.dispatch()
             cut(entry)
 
         put(volume, "early", noise(200_000, 1))

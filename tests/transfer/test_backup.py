@@ -200,7 +200,7 @@ def test_store_whose_disk_has_failed_gives_all_that_was_synced(store, tree, back
         put(volume, "synced", noise(9_000))
         volume.fsync()
         tree = read_tree(volume)
-        volume.store._log.fail(OSError(errno.EIO, "worn out"))
+        volume.store._parts.log.fail(OSError(errno.EIO, "worn out"))
         report = back_up(store, backup)
     assert "last changes" in report.problems[0]
     assert_healthy(backup, tree)
@@ -234,7 +234,7 @@ def test_record_that_was_damaged_before_it_was_sealed_is_noticed(store, tree, ba
     with open_volume(store) as volume:
         put(volume, "new", noise(2 * BLOCK, 77))
         volume.store.commit()
-        overwrite(pack_path(store, volume.store._log.data_end().pack), BLOCK // 2, b"rot")
+        overwrite(pack_path(store, volume.store._parts.log.data_end().pack), BLOCK // 2, b"rot")
     for _ in range(2):
         assert_refused(store, backup, "can't be read")
 

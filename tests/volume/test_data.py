@@ -24,9 +24,9 @@ def decoded(store, monkeypatch):
     with open_volume(store) as volume:
         ino = put(volume, "f", text(100 * BLOCK))
     with open_volume(store) as volume:
-        keys, real = [], volume.store._blocks.get
+        keys, real = [], volume.store._parts.blocks.get
         monkeypatch.setattr(
-            volume.store._blocks, "get", lambda key, *more: keys.append(key) or real(key, *more)
+            volume.store._parts.blocks, "get", lambda key, *more: keys.append(key) or real(key, *more)
         )
         yield volume, ino, keys
 

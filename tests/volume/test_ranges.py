@@ -32,14 +32,18 @@ def test_allocations_count_as_a_set_of_bytes_does():
 def test_room_is_held_until_the_range_is_written_or_dropped(volume, end):
     ino = put(volume, "f", b"")
     volume.data.allocate(ino, 0, 100 * BLOCK, keep_size=False)
-    assert volume.store._space.held == 100 * BLOCK == volume.stored.sectors(volume.attributes.get(ino)) * 512
+    assert (
+        volume.store._parts.space.held
+        == 100 * BLOCK
+        == volume.stored.sectors(volume.attributes.get(ino)) * 512
+    )
     {
         "write": lambda: volume.data.write(ino, 0, bytes(100 * BLOCK)),
         "punch": lambda: volume.data.zero(ino, 0, 1 << 60, keep_size=True, allocate=False),
         "truncate": lambda: volume.attributes.set(ino, size=0),
         "unlink": lambda: volume.names.unlink(1, b"f"),
     }[end]()
-    assert volume.store._space.held == 0
+    assert volume.store._parts.space.held == 0
 
 
 def test_more_room_than_the_disk_has_is_refused_and_changes_nothing(volume):
@@ -47,7 +51,7 @@ def test_more_room_than_the_disk_has_is_refused_and_changes_nothing(volume):
     with pytest.raises(OSError) as caught:
         volume.data.allocate(ino, 0, 1 << 55, keep_size=False)
     assert caught.value.errno == errno.ENOSPC
-    assert not volume.attributes.get(ino).size and not volume.store._space.held
+    assert not volume.attributes.get(ino).size and not volume.store._parts.space.held
 
 
 def test_copy_of_whole_blocks_reads_none_and_keeps_holes(volume, monkeypatch):
@@ -55,7 +59,7 @@ def test_copy_of_whole_blocks_reads_none_and_keeps_holes(volume, monkeypatch):
     source, target = put(volume, "a", data), put(volume, "b", noise(6 * BLOCK, 1))
     volume.store.commit()
     with monkeypatch.context() as patch:
-        patch.setattr(volume.store._blocks, "record", None)
+        patch.setattr(volume.store._parts.blocks, "record", None)
         assert volume.data.copy(source, 0, target, 0, 1 << 40) == len(data)
         volume.store.commit()
     assert get(volume, "b") == data

@@ -45,8 +45,8 @@ def test_st_blocks_is_not_zero_at_any_moment_of_a_commit(volume):
     ino = put(volume, "f", b"")
     volume.fsync()
     volume.data.write(ino, 0, b"data")
-    seen, sync = [stored(volume, ino)], volume.store._log.sync_entry
-    volume.store._log.sync_entry = lambda: (seen.append(stored(volume, ino)), sync())
+    seen, sync = [stored(volume, ino)], volume.store._parts.log.sync_entry
+    volume.store._parts.log.sync_entry = lambda: (seen.append(stored(volume, ino)), sync())
     volume.store.subscribe(lambda inos: seen.append(stored(volume, ino)))
     volume.store.commit()
     assert [*seen, stored(volume, ino)] == [512] * 4

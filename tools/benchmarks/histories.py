@@ -21,7 +21,7 @@ _STATES = ("new", "paid", "packed", "sent", "returned")
 def libraries() -> dict[str, bytes]:
     """Return the `*.py` files of six versions of CPython's library, as pyenv has them."""
     home = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv") / "versions"
-    files = {}
+    files: dict[str, bytes] = {}
     for version in VERSIONS:
         found = sorted(home.glob(f"{version}.*/lib/python{version}"))
         if not found:

@@ -32,12 +32,12 @@ def flip_bits(folder: Path, seed: int, trials: int) -> Counter[str]:
                 work.fsync()
             if step == 12:
                 work.recompress("lzh", with_new_dictionary=True)
-                volume.store._upkeep.checkpoint()
+                volume.store._parts.upkeep.checkpoint()
         volume.store.maintain()
         if seed % 2:
-            volume.store._index.trim_log()
+            volume.store._parts.index.trim_log()
         else:  # the log stays, and a flip in it brings back old pages beside the new
-            volume.store._index.tables.writer._pragma("wal_checkpoint")
+            volume.store._parts.index.tables.writer._pragma("wal_checkpoint")
         crashed = _files(path)
     closed, expected = _files(path), work.tree()
     counts: Counter[str] = Counter()
@@ -63,7 +63,7 @@ def flip_in_open_index(folder: Path, seed: int, trials: int) -> Counter[str]:
     counts: Counter[str] = Counter()
     with open_volume(path) as volume:
         store, work = volume.store, Workload(volume, rng)
-        tables = store._index.tables
+        tables = store._parts.index.tables
         steps: list[Callable[[], object]] = [work.change, work.change, work.fsync, work.maintain]
         steps += [store.mend().checkpoint, lambda: _compare(read_tree(volume), work.tree())]
         for trial in range(trials):
@@ -71,7 +71,7 @@ def flip_in_open_index(folder: Path, seed: int, trials: int) -> Counter[str]:
                 work.change()
             store.commit()
             if trial % 4:
-                store._index.trim_log()
+                store._parts.index.trim_log()
             place = path / ("index.db" if trial % 4 else "index.db-wal")
             bit = _choose_bit(data := place.read_bytes(), rng)
             overwrite(place, bit // 8, bytes([data[bit // 8] ^ 1 << bit % 8]))
@@ -104,7 +104,7 @@ def _choose_bit(data: bytes, rng: random.Random) -> int:
 
 
 def _empty_caches(store: Store) -> None:
-    tables = store._index.tables
+    tables = store._parts.index.tables
     for connection in (tables.writer, tables._reader):
         connection._connection.execute("PRAGMA shrink_memory")
     tables._forget()

@@ -33,11 +33,11 @@ def during_upkeep(folder: Path, seed: int, states: int, omit: tuple[str, str] | 
                 work.fsync()
         work.recompress("lzss-max", with_new_dictionary=False)  # it folds, and a folded block is a new one
         volume.store.commit()
-        volume.store._upkeep.interrupt()  # so that closing leaves much to compact
+        volume.store._parts.upkeep.interrupt()  # so that closing leaves much to compact
     recording = Recording(path, omit, with_index=False)
     with open_volume(path, recording.make_backend) as work.volume:
         store = work.volume.store
-        identity = store._index.identity
+        identity = store._parts.index.identity
         for effort, codec in ((IDLE, "lzh"), (THOROUGH, "ppm"), (PURGE, "lzh")):
             store.compact(effort)
             work.recompress(codec, with_new_dictionary=rng.random() < 0.7)

@@ -88,7 +88,7 @@ def _recover(path: Path, allowed: list[Tree]) -> Recording:
         require(_without_later(tree) in allowed, "the tree is none that it may be")
         problems = verify(volume.store, quick=True).problems
         # An index that was taken away, or put back as it was closed, is more than a power cut can do.
-        if volume.store._opened.found is not Condition.UNCLOSED:
+        if volume.store._parts.opened.found is not Condition.UNCLOSED:
             problems = [p for p in problems if p.kind not in (Fault.INDEX, Fault.PACK_MENDABLE)]
         require(not problems, f"fsck before mounting: {problems}")
     recording = Recording(path)
@@ -115,7 +115,7 @@ def during_repair(folder: Path, seed: int, states: int, omit: tuple[str, str] | 
     create(path, BLOCK)
     with open_volume(path) as volume:
         work = Workload(volume, rng)
-        while len(volume.store._disk.numbers()) < 8:
+        while len(volume.store._parts.disk.numbers()) < 8:
             work.add_file()
             work.fsync()
     large = [pack for pack in sorted((path / "packs").glob("*.pack")) if pack.stat().st_size > 16 * BLOCK]

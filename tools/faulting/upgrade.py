@@ -31,7 +31,7 @@ def during_upgrade(folder: Path, seed: int, states: int) -> Counter[str]:
     shutil.copytree(_EXAMPLE, path)
     if seed % 2:
         with Store(path, Mode.READ) as store:
-            last = store._index.layout.packs()[-1]
+            last = store._parts.index.layout.packs()[-1]
         with max((path / "packs").glob("*.pack")).open("r+b") as file:
             file.truncate(last.size)
         (path / NAME).unlink()

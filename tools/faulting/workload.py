@@ -65,8 +65,8 @@ def content(rng: random.Random, size: int) -> bytes:
     if kind == "near":
         edited = bytearray(_ORIGINAL[rng.choice([0, 0, 1500]) :][:size])
         for _ in range(1 + size // 2000):
-            edited[rng.randrange(size)] = rng.randrange(256)
-        return bytes(edited)
+            edited[rng.randrange(len(edited))] = rng.randrange(256)
+        return bytes(edited).ljust(size, b".")
     if kind == "text":
         return b" ".join(rng.choices(_WORDS, k=size // 4 + 1))[:size]
     if kind == "zeros":
@@ -153,7 +153,7 @@ class Workload:
             store.mend().checkpoint,
             lambda: store.compact(self._rng.choice([THOROUGH, PURGE])),
             lambda: self.recompress(self._rng.choice(["lzh", "lzss-max", "ppm"]), self._rng.random() < 0.5),
-            store._log.seal_ended,
+            store._parts.log.seal_ended,
         ]
         self._rng.choice(jobs)()
 

@@ -101,7 +101,8 @@ def extent_faults(index: Index) -> ExtentFaults:
         row.key: row.size for row in index.layout.all_blocks() if row.size > rooms.get(row.key, row.size)
     }
     for ino, number, extent in index.tree.all_extents() if sizes else ():
-        inode, size = index.tree.inode(ino), sizes.get(extent.base if isinstance(extent, Patched) else extent)
+        inode = index.tree.inode(ino)
+        size = sizes.get(extent.base if isinstance(extent, Patched) else extent, 0)
         if inode and size and number * block_size + size > inode.size:
             faults.oversized.add(ino)
     return faults

@@ -75,7 +75,8 @@ class Inspection:
     def lacks_manifest(self) -> bool:
         """Say whether it is missing or damaged, other than by a crash before the first was written."""
         opened = self._opened
-        return opened.version > 1 and not opened.manifest and opened.found is Condition.CLOSED
+        was_closed = opened.found is Condition.CLOSED and not opened.was_outdated
+        return opened.version > 1 and not opened.manifest and was_closed
 
     def wrong_counts(self) -> list[str]:
         return audit.wrong_counts(self._index)
