@@ -19,6 +19,8 @@ from .model import Statistics
 
 ROOM = 1 << 50
 """The free bytes that a bucket is said to have."""
+_USUAL_PACK = 8 << 20  # small, so that uploads run side by side and start early
+_MANY_PACKS = 1024  # from which they grow, since each moment's head names them all
 _PACKS_IN_CACHE = 8  # at least, so that one can be written while others are uploaded
 
 
@@ -42,9 +44,10 @@ class BucketStatus:
 def fitted(config: Config, bucket: Bucket) -> Config:
     """Return a policy whose packs and buffers suit the cache."""
     most = bucket.cache.capacity // _PACKS_IN_CACHE
+    pack_size = max(_USUAL_PACK, sum(bucket.home.head().in_use().values()) // _MANY_PACKS)
     return replace(
         config,
-        store=replace(config.store, pack_size=min(config.store.pack_size, most)),
+        store=replace(config.store, pack_size=min(config.store.pack_size, most, pack_size)),
         cache=replace(config.cache, dirty=min(config.cache.dirty, most)),
     )
 

@@ -24,6 +24,7 @@ from .head import Item
 _THREADS = 16
 _REQUEST = 16  # pieces in one, at most
 _WINDOW = 192  # pieces that are fetched ahead of one reader, at most
+_RAMP = 12  # pieces ahead for each that has been read in order
 _SLACK = 8  # pieces; the threads of a sequential reader come a little out of order
 _TRACKED = 64  # objects
 _BRIEF = 1.0  # seconds
@@ -163,7 +164,7 @@ class Downloads:
                 return
             run.length += pieces.stop - run.reached
             run.reached = pieces.stop
-            window = min(self._window, 4 * run.length)
+            window = min(self._window, _RAMP * run.length)
             first, end = max(run.started, run.reached), run.reached + window
             if end - first < min(_REQUEST, window // 2):  # so that requests are few and large
                 return
