@@ -8,6 +8,7 @@ import time
 import pytest
 
 import cfs
+from cfs.machine import disk_usage
 from cfs.store.model import SNAPSHOTS_NAME
 from tools.s3 import servers
 from tools.s3.proxy import Fault
@@ -75,9 +76,10 @@ def test_small_read_fetches_little_and_a_long_one_takes_few_requests(bucket):
     bucket.made({"big": BIG + noise(18 << 20, 1)})
     reader = bucket.machine()
     with reader.as_this_process(), cfs.open(bucket.url) as volume, volume.open("big", "rb") as file:
+        before = disk_usage(reader.home / "cache")
         file.seek(5 << 20)
         assert file.read(100) == BIG[5 << 20 :][:100]
-        assert sum(path.stat().st_size for path in (reader.home / "cache").iterdir()) < 2 << 20
+        assert disk_usage(reader.home / "cache") - before < 1 << 20
         reader.proxy.requests.clear()
         file.seek(0)
         while file.read(128 << 10):
