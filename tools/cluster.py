@@ -38,10 +38,16 @@ class LocalCluster:
         self._environment = environment
         self._stack = stack
         self.workers: list[subprocess.Popen[bytes]] = []
-        found = folder / "scheduler.json"
-        self.scheduler = self._start(_SCHEDULER, found)
-        self._await(found, self.scheduler, least=1)
-        self.address: str = json.loads(found.read_text())["address"]
+        self._start_scheduler()
+
+    def revive(self) -> None:
+        """Have a scheduler and two workers again, after some were killed."""
+        if self.scheduler.poll() is not None:
+            for worker in self.workers:
+                worker.kill()
+                worker.wait()
+            self._start_scheduler()
+        self.add_workers(2 - sum(worker.poll() is None for worker in self.workers))
 
     def add_workers(self, count: int) -> None:
         """Each has one thread."""
@@ -49,8 +55,15 @@ class LocalCluster:
         for folder in folders:
             folder.mkdir()
             self.workers.append(self._start(_WORKER, self.address, folder))
-        for folder, worker in zip(folders, self.workers[-count:], strict=True):
+        for folder, worker in zip(folders, self.workers[len(self.workers) - count :], strict=True):
             self._await(folder / "ready", worker, least=0)
+
+    def _start_scheduler(self) -> None:
+        found = self._folder / "scheduler.json"
+        found.unlink(missing_ok=True)
+        self.scheduler = self._start(_SCHEDULER, found)
+        self._await(found, self.scheduler, least=1)
+        self.address: str = json.loads(found.read_text())["address"]
 
     def _start(self, program: str, *arguments: str | Path) -> subprocess.Popen[bytes]:
         with (self._folder / "log").open("ab") as log:

@@ -42,6 +42,7 @@ def running(server, tmp_path_factory):
 @pytest.fixture
 def cluster(running):
     running.proxy.requests.clear()
+    running.revive()
     yield running
     running.proxy.rule = lambda request: None
 
@@ -189,3 +190,14 @@ def test_missing_scheduler_or_extra_gets_one_plain_line(store):
             command = [sys.executable, "-c", program, *arguments]
             done = subprocess.run(command, env=support.environment(), capture_output=True, text=True)
             assert done.returncode == 1 and cause in done.stderr and done.stderr.count("\n") == 1
+
+
+def test_lost_scheduler_gets_one_plain_line(cluster, bucket):
+    machine = bucket.made(FILES, timeout=60)
+    cluster.proxy.rule = lambda request: Fault.BUSY if request.method == "PUT" else None
+    with start(machine, bucket.url, *on(cluster)) as process:
+        wait_until(lambda: packs_put(cluster.proxy), "the workers are at it")
+        cluster.scheduler.kill()
+        said = process.communicate()[1]
+    assert process.returncode == 1 and "is gone" in said and said.count("\n") == 1, said
+    assert bucket.files() == FILES

@@ -3,6 +3,7 @@ import os
 import random
 import re
 import shlex
+import shutil
 import threading
 import time
 
@@ -121,7 +122,9 @@ def test_crashed_writer_that_was_overtaken_sets_its_changes_apart(bucket, tmp_pa
     first.crash()
     wait_until(lambda: second.mount(status=None) and "in use" not in second.said, "the lease has run out")
     (second.point / "theirs").write_bytes(b"theirs")
+    second.cfs("recompress", second.point, "--retrain")  # no pack that the first knew is left
     second.unmount()
+    shutil.rmtree(first.home / "cache")
     assert os.listdir(first.mount()) == ["theirs"]
     with first.as_this_process(), cfs.open(re.search(r"cfs export '?([^']*)'? DIR", first.said)[1]) as apart:
         assert read(apart, "unsent") == b"mine"

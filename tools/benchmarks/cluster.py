@@ -54,10 +54,10 @@ def run(args: argparse.Namespace) -> None:
             if workers > len(cluster.workers):
                 cluster.add_workers(1)
             for place in args.places:
-                report.progress(f"{place}, {workers} workers")
                 with machine.folder() as folder:
                     copy = folder / "copy" if place == "folder" else f"s3://{servers.BUCKET}/{folder.name}"
                     passes[place, workers] = _pass(machine.scratch / "store", copy, args.codec, cluster)
+                report.progress(f"{place}, {workers} of 2 workers: {passes[place, workers].seconds:.1f} s")
     local = passes["folder", 0]
     report.note(
         f"{args.size / MB:.0f} MB to {args.codec}. The writer's CPU time is all that the command takes, with its "

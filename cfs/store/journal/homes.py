@@ -23,7 +23,7 @@ from ..backend.bucket.home import Home
 from ..backend.bucket.lookup import client_of
 from ..backend.bucket.packs import Bucket, WritableBucket
 from ..backend.bucket.tenure import Tenure
-from ..backend.folder import Folder, make_folder
+from ..backend.folder import Folder, make_folder, sync_path
 from ..backend.lock import Lock
 from ..backend.ownership import give_to_owner
 from ..index import NAME, file
@@ -121,11 +121,15 @@ def clear(path: Path) -> None:
 def set_aside_unsent(home: Home) -> str:
     """Move the unsent changes out of the way, and return in words where they are."""
     place = home.unsent_place()
-    file.remove(home.path / NAME)
+    place.mkdir(mode=0o700)
+    file.copy(home.path / NAME, place)  # the packs that it could be rebuilt from may soon be compacted
+    for part in file.parts(place / NAME):
+        sync_path(part)
     home.set_aside(place)
+    file.remove(home.path / NAME)
     return (
-        "the changes that this machine had not sent are kept apart; to get them soon, while the bucket still has "
-        f"the packs that they build on: cfs export {shlex.quote(os.fspath(place))} DIR"
+        "the changes that this machine had not sent are kept apart; get them soon, while the bucket still has "
+        f"the older data that they build on: cfs export {shlex.quote(os.fspath(place))} DIR"
     )
 
 

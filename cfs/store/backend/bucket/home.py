@@ -126,8 +126,7 @@ class Home:
         return self.path.with_name(f"{self.path.name}{buckets.UNSENT}{time.strftime('%Y%m%d-%H%M%S')}")
 
     def set_aside(self, place: Path) -> None:
-        """Move the unsent packs to a folder that can be read as a store. The index must be gone already."""
-        place.mkdir(mode=0o700)
+        """Move the unsent packs to a new folder, which can then be read as a store."""
         aside = Home(place)
         aside.record(self.head())
         aside.write(heads.POLICY_NAME, self._text(heads.POLICY_NAME).encode())
