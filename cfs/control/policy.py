@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import logging
 import os
@@ -10,10 +11,10 @@ import threading
 from .. import config as configuration
 from ..config import Config, ConfigError
 from ..store.store import Store, StrPath
+from .inotify import Watch
 
 log = logging.getLogger(__name__)
 
-_LOOK_EVERY = 1.0  # seconds
 _SETTLING = 0.3  # seconds for which a file must stay as it is: an editor may empty it, and then write it
 _FIXED = ("store", "cache")
 """The sections that are read only when a store is opened."""
@@ -58,11 +59,14 @@ class PolicyFile:
 
     def _watch(self, source: StrPath) -> None:
         seen: object = object() if self.text else None  # a store need not have a policy
-        while not self._stopping.wait(_LOOK_EVERY):
-            now = _signature(source)
-            if now != seen and not self._stopping.wait(_SETTLING) and _signature(source) == now:
-                seen = now
-                self._read(source)
+        with contextlib.closing(Watch(source)) as watch:
+            while not self._stopping.is_set():
+                watch.renew()
+                if (now := _signature(source)) == seen:
+                    watch.wait()
+                elif not self._stopping.wait(_SETTLING) and _signature(source) == now:
+                    seen = now
+                    self._read(source)
 
     def _read(self, source: StrPath) -> None:
         try:

@@ -14,9 +14,8 @@ def programs(tmp_path):
     """A folder with the scripts that pip would install."""
     folder = tmp_path / "bin"
     folder.mkdir()
-    declared = re.findall(
-        r'^"?([\w.]+)"? = "(cfs[\w.]+):(\w+)"$', (PROJECT / "pyproject.toml").read_text(), re.M
-    )
+    scripts = (PROJECT / "pyproject.toml").read_text().split("[project.scripts]")[1].split("\n[")[0]
+    declared = re.findall(r'^"?([\w.]+)"? = "(cfs[\w.]+):(\w+)"$', scripts, re.M)
     for name, module, function in declared:
         (folder / name).write_text(
             f"#!{sys.executable}\nimport sys\nsys.path.insert(0, {str(PROJECT)!r})\n"

@@ -70,7 +70,7 @@ def test_a_tree_deeper_than_any_path_or_limit_comes_back(source, store, out):
         subprocess.run(["rm", "-rf", source, out], check=True)  # too deep for pytest's own clean-up
 
 
-def test_a_mounted_store_is_exported_and_measured_but_not_imported_into(run, mounter, source, out, tmp_path):
+def test_a_mounted_store_is_exported_measured_and_imported_into(run, mounter, source, out, tmp_path):
     run("import", plant(source, {"a/old": text(9000)}), mounter.store)
     point = mounter.mount()
     (point / "a/new").write_bytes(b"not yet committed")
@@ -80,5 +80,6 @@ def test_a_mounted_store_is_exported_and_measured_but_not_imported_into(run, mou
     assert contents(tmp_path / "part") == contents(out / "a")
     assert run("du", point / "a")["total"]["files"] == 2
     assert "somewhere else" in run("export", mounter.store, point / "loop", status=1)
-    for name in (mounter.store, point):
-        assert "cfs umount" in run("import", source, name, status=1)
+    for number, name in enumerate((mounter.store, point)):
+        assert run("import", plant(source, {f"a/{number}": b"added"}), name)["files"] == 1
+        assert (point / f"a/{number}").read_bytes() == b"added"
