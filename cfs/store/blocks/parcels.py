@@ -14,7 +14,7 @@ from blake3 import blake3
 
 from ... import buckets, codecs
 from ...buckets import Address
-from ...errors import Damaged
+from ...errors import Damaged, Unreachable
 from ..backend.bucket.client import Client, Conflict, retry
 from ..backend.bucket.packs import Bucket
 from ..format import record_table, seal
@@ -143,7 +143,7 @@ class OpenParcel:
         start, end = refs[0].offset, refs[-1].offset + refs[-1].length
         try:
             data = retry(lambda: self._client.get_range(name, start, end), self._parcel.patience)
-        except FileNotFoundError:  # it has been compacted
+        except (FileNotFoundError, Unreachable):  # it has been compacted, or only the store can get at it
             return {}
         return {
             ref.key: record

@@ -124,15 +124,19 @@ class Upkeep:
 
     def make_room(self) -> None:
         """Free what can be freed, for a writer that found the disk full."""
-        with self._lock, self._unless_full():
-            self._committer.commit()
-            self._shrink_index()
-            self._sweep()
-            self._spares.keep()
-            self._reclaim(THOROUGH)
-            # The last checkpoint may list files that have since been deleted.
-            if self._metadata.checkpoint_is_due(eager=True):
-                self.checkpoint()
+        with self._lock:
+            with self._unless_full():
+                self._committer.commit()
+                self._shrink_index()
+                self._sweep()
+                self._spares.keep()
+                self._reclaim(THOROUGH)
+            with self._unless_full():
+                # The last checkpoint may list files that have since been deleted.
+                if self._metadata.checkpoint_is_due(eager=True):
+                    self._metadata.checkpoint()
+                # Until a checkpoint has its second copy, whoever wrote it, the older notes are kept.
+                self._metadata.protect(fully=True)
                 self._reclaim(THOROUGH)
                 self._shrink_index()
 
