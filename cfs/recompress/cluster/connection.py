@@ -39,7 +39,7 @@ class Cluster:
                 "--scheduler needs the dask extra; in cfs's checkout: pip install '.[dask]'"
             ) from None
         # Dask logs tracebacks for what we report ourselves, and warns of every large task.
-        for name in ("distributed", "tornado", "asyncio"):
+        for name in ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
         warnings.filterwarnings("ignore", module=r"distributed\b")
         connect: Any = distributed.Client
