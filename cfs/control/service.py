@@ -14,7 +14,7 @@ from xxhash import xxh3_64_hexdigest
 from .. import control
 from ..errors import CfsError, is_full
 from ..store.model import FAST_CODECS, IDLE, PURGE, THOROUGH, BlockRef, Kind
-from ..store.store import CONFIG_NAME, Berth, Record, Store, StrPath
+from ..store.store import CONFIG_NAME, PackSlot, Record, Store, StrPath
 from ..text import describe
 from ..volume import Volume
 from ..volume.snapshots.schedule import Schedule
@@ -219,12 +219,12 @@ class Service:
         self._note_swap(ino, codec)
         return True
 
-    def _do_reserve_berth(self) -> Berth:
-        return self._store.reserve_berth()
+    def _do_reserve_slot(self) -> PackSlot:
+        return self._store.reserve_slot()
 
-    def _do_release_berths(self, numbers: list[int]) -> None:
+    def _do_release_slots(self, numbers: list[int]) -> None:
         for number in numbers:
-            self._store.release_berth(number)
+            self._store.release_slot(number)
 
     def _do_adopt(self, number: int, olds: list[tuple[int, list[int]]]) -> list[tuple[int, int]]:
         """As `swap`, for a worker's pack. Each of `olds` is an inode number and a block's old place."""

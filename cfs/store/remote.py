@@ -60,8 +60,8 @@ def status(bucket: Bucket) -> BucketStatus:
     home, requests = bucket.home, {"GET": 0, "PUT": 0, "LIST": 0, "DELETE": 0} | dict(bucket.client.requests)
     if isinstance(bucket, WritableBucket):
         outbox = bucket.outbox
-        unsent, lag, retired = outbox.unsent_bytes(), outbox.lag(), outbox.tenure.retired_bytes
-        problem = "another writer has taken over" if outbox.tenure.is_lost else outbox.problem()[1]
+        unsent, lag, retired = outbox.unsent_bytes(), outbox.lag(), outbox.session.retired_bytes
+        problem = "another writer has taken over" if outbox.session.is_lost else outbox.problem()[1]
     else:
         unsent, lag = home.unsent_bytes_and_age()
         retired, problem = sum(one.size for one in home.head().retired.values()), ""
@@ -97,7 +97,7 @@ def finish(
     try:
         send_all()
     except OSError as error:
-        if bucket.outbox.tenure.is_lost:
+        if bucket.outbox.session.is_lost:
             return before_unlock(set_aside)
         raise CfsError(
             f"{describe(error)}; {format_size(bucket.home.unsent_bytes_and_age()[0])} stay in "

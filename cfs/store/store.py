@@ -21,8 +21,8 @@ from .backend.bucket.home import Home
 from .backend.folder import Folder, pack_name
 from .backend.lock import Lock, wait_until_free, writer_pids
 from .backend.ownership import give_to_owner
+from .blocks.batches import BatchReader, BlockBatch, PackSlot, client_for
 from .blocks.packs import Survey
-from .blocks.parcels import Berth, OpenParcel, Parcel, client_for
 from .creation import (
     BLOCK_SIZES,
     CONFIG_NAME,
@@ -76,7 +76,8 @@ __all__ = [
     "Backup",
     "BackupReport",
     "Bar",
-    "Berth",
+    "BatchReader",
+    "BlockBatch",
     "BlockRow",
     "BucketStatus",
     "Catalog",
@@ -89,9 +90,8 @@ __all__ = [
     "Inspection",
     "Mending",
     "Mode",
-    "OpenParcel",
     "PackGone",
-    "Parcel",
+    "PackSlot",
     "Paths",
     "Record",
     "Store",
@@ -454,24 +454,24 @@ class Store:
     def dictionary_of(self, key: int) -> int:
         return self._parts.index.hints.row(key).dictionary
 
-    def parcel(self, keys: Iterable[int], by_name: bool) -> Parcel:
+    def block_batch(self, keys: Iterable[int], by_name: bool) -> BlockBatch:
         """Return some blocks for another machine. `by_name` leaves it to fetch those that are in the bucket."""
-        parcel = Parcel(self._parts.opened.packs.identity, self.address, self.config.remote.timeout)
-        parcel.add(keys, self._parts.blocks, self._parts.bucket if by_name else None)
-        return parcel
+        batch = BlockBatch(self._parts.opened.packs.identity, self.address, self.config.remote.timeout)
+        batch.add(keys, self._parts.blocks, self._parts.bucket if by_name else None)
+        return batch
 
-    def reserve_berth(self) -> Berth:
+    def reserve_slot(self) -> PackSlot:
         """Set a place in the bucket aside for a pack of new records. What is not adopted from there is deleted."""
         self.begin_change()
         assert self._parts.adoption
         return self._parts.adoption.reserve()
 
-    def release_berth(self, number: int) -> None:
+    def release_slot(self, number: int) -> None:
         assert self._parts.adoption
         self._parts.adoption.release(number)
 
     def adopt_pack(self, number: int, olds: Sequence[BlockRef]) -> dict[int, int]:
-        """As `replace_block`, for the records in a berth. Return the length of each by key, or 0 if it was refused."""
+        """As `replace_block`, for the records in a slot. Return the length of each by key, or 0 if it was refused."""
         assert self._parts.adoption
         self.admit(sum(old.length for old in olds), wait=True)
         by_key = {old.key: old for old in olds}

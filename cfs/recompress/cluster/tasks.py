@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ... import __version__, codecs
 from ...buckets import Address
 from ...errors import CfsError, Damaged
-from ...store.store import Berth, OpenParcel, Parcel, client_for
+from ...store.store import BatchReader, BlockBatch, PackSlot, client_for
 from ..encoder import Encoder, WrongEncoding
 from ..jobs import Job
 from ..runner import Outcome, encode
@@ -26,11 +26,11 @@ class Dictionaries(NamedTuple):
 
 
 class Encoding(NamedTuple):
-    parcel: Parcel
+    batch: BlockBatch
     jobs: list[Job]
     min_gain: float
     verify: bool
-    berth: Berth | None
+    slot: PackSlot | None
     """If there is one, the new records go there, and come back with no payloads."""
 
 
@@ -67,8 +67,8 @@ def run(version: str, function: Callable[[_Kit, bytes], object], dictionaries: b
 
 
 def sample(kit: _Kit, task: bytes) -> dict[int, Sample]:
-    parcel, keys = pickle.loads(task)
-    source, found = OpenParcel(parcel, kit.codec), {}
+    batch, keys = pickle.loads(task)
+    source, found = BatchReader(batch, kit.codec), {}
     for key in keys:
         with contextlib.suppress(Damaged):
             found[key] = Sample.of(source.read_record(key)[1])
@@ -77,8 +77,8 @@ def sample(kit: _Kit, task: bytes) -> dict[int, Sample]:
 
 def encode_all(kit: _Kit, task: bytes) -> list[Outcome | None]:
     """None stands for a job that is left to the store, which can mend a record and report what is wrong."""
-    parcel, jobs, min_gain, verify, berth = pickle.loads(task)
-    source = OpenParcel(parcel, kit.codec)
+    batch, jobs, min_gain, verify, slot = pickle.loads(task)
+    source = BatchReader(batch, kit.codec)
     outcomes: list[Outcome | None] = []
     for job in jobs:
         if _is_cancelled():
@@ -90,9 +90,9 @@ def encode_all(kit: _Kit, task: bytes) -> list[Outcome | None]:
         except (Damaged, WrongEncoding):
             outcomes.append(None)
     records = [outcome.record for outcome in outcomes if outcome and outcome.record]
-    if not (berth and records) or _is_cancelled():
+    if not (slot and records) or _is_cancelled():
         return outcomes
-    source.upload(berth, records)
+    source.upload(slot, records)
     return [
         one._replace(record=one.record._replace(payload=b"")) if one and one.record else one
         for one in outcomes

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from ...errors import CfsError
 from ...store.model import BlockRef
-from ...store.store import Berth, Store
+from ...store.store import PackSlot, Store
 from ..encoder import Encoder
 from ..jobs import Job, Summary
 from ..link import Link
@@ -53,10 +53,10 @@ class _Matcher(Matcher):
         if not (refs and self._cluster.shares_bucket):  # sending a block costs more than sampling it
             return super().samples(refs)
         runs = ([ref.key for ref in run] for run in _cut(refs, lambda ref: ref, self._cluster.threads()))
-        parcels = ((None, (self._store.parcel(keys, by_name=True), keys)) for keys in runs)
+        batches = ((None, (self._store.block_batch(keys, by_name=True), keys)) for keys in runs)
         found: dict[int, Sample] = {}
         dictionaries = tasks.Dictionaries(self._store.dictionaries(), ())
-        with contextlib.closing(self._cluster.in_order(tasks.sample, dictionaries, parcels)) as results:
+        with contextlib.closing(self._cluster.in_order(tasks.sample, dictionaries, batches)) as results:
             for _, some in results:
                 found |= some
         found |= super().samples(ref for ref in refs if ref.key not in found)
@@ -76,7 +76,7 @@ class _Runner(Runner):
     ) -> None:
         super().__init__(link, encoder, finder, summary, dry_run, pace)
         self._cluster = cluster
-        self._berths: set[int] = set()
+        self._slots: set[int] = set()
 
     def _results(self, jobs: Iterable[Job]) -> Generator[tuple[Job, Future[Outcome]], None, None]:
         if not (jobs := list(jobs)):
@@ -91,18 +91,18 @@ class _Runner(Runner):
                     yield from self._take(task, outcomes or [None] * len(task.jobs))
         finally:
             with contextlib.suppress(CfsError):  # the writer deletes them in the end by itself
-                if self._berths:
-                    self._link.call("release_berths", numbers=sorted(self._berths))
-            self._berths.clear()
+                if self._slots:
+                    self._link.call("release_slots", numbers=sorted(self._slots))
+            self._slots.clear()
 
     def _task(self, jobs: list[Job]) -> tasks.Encoding:
-        shares_bucket, berth = self._cluster.shares_bucket, None
+        shares_bucket, slot = self._cluster.shares_bucket, None
         keys = (key for job in jobs if not job.is_idle for key in (job.block.ref.key, *job.bases))
         if shares_bucket and not self._dry_run:
-            berth = Berth(*self._link.call("reserve_berth"))
-            self._berths.add(berth.number)
-        parcel = self._store.parcel(keys, by_name=shares_bucket)
-        return tasks.Encoding(parcel, jobs, self._store.config.min_gain, not self._dry_run, berth)
+            slot = PackSlot(*self._link.call("reserve_slot"))
+            self._slots.add(slot.number)
+        batch = self._store.block_batch(keys, by_name=shares_bucket)
+        return tasks.Encoding(batch, jobs, self._store.config.min_gain, not self._dry_run, slot)
 
     def _take(
         self, task: tasks.Encoding, outcomes: Sequence[Outcome | None]
@@ -110,13 +110,13 @@ class _Runner(Runner):
         pairs = list(zip(task.jobs, outcomes, strict=True))
         changed = [job for job, outcome in pairs if outcome and outcome.record]
         lengths: dict[int, int] = {}
-        if task.berth and changed:
+        if task.slot and changed:
             olds = [(job.ino, list(job.block.ref)) for job in changed]
-            lengths = dict(self._link.call("adopt", number=task.berth.number, olds=olds))
-            self._berths.remove(task.berth.number)
+            lengths = dict(self._link.call("adopt", number=task.slot.number, olds=olds))
+            self._slots.remove(task.slot.number)
         left = []
         for job, outcome in pairs:
-            if outcome and task.berth and outcome.record:
+            if outcome and task.slot and outcome.record:
                 length = lengths.get(job.block.ref.key)
                 outcome = None if length is None else outcome._replace(stored=length)
             if outcome:

@@ -22,7 +22,7 @@ from ..backend.bucket.head import Head, Item
 from ..backend.bucket.home import Home
 from ..backend.bucket.lookup import client_of
 from ..backend.bucket.packs import Bucket, WritableBucket
-from ..backend.bucket.tenure import Tenure
+from ..backend.bucket.session import WriterSession
 from ..backend.folder import Folder, make_folder, sync_path
 from ..backend.lock import Lock
 from ..backend.ownership import give_to_owner
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 _COPIED_AT_ONCE = 32 << 20
 
 
-def take_over(path: Path, config: Config) -> Tenure:
+def take_over(path: Path, config: Config) -> WriterSession:
     """Become the bucket's writer, and bring the home in line with its head. It needs the store's lock."""
     if buckets.is_unsent(path):
         raise CfsError(f"{printable(path)} can only be read; to copy its files out: cfs export")
@@ -42,9 +42,9 @@ def take_over(path: Path, config: Config) -> Tenure:
     home.make()
     client = client_of(path)
     _bring_over_unsent(home, client)
-    tenure = Tenure(client, home.token(), config)
+    session = WriterSession(client, home.token(), config)
     try:
-        head = tenure.head
+        head = session.head
         if home.unsent() and not home.builds_on(head):
             log.warning("another writer has changed %s; %s", printable(path), set_aside_unsent(home))
         if not home.unsent() and not _index_serves(home, head):
@@ -54,16 +54,16 @@ def take_over(path: Path, config: Config) -> Tenure:
         else:
             home.move_to(head)
     except BaseException:
-        tenure.end(give_back=True)
+        session.end(give_back=True)
         raise
-    return tenure
+    return session
 
 
 def to_write(path: Path, config: Config) -> WritableBucket:
-    tenure = take_over(path, config)
+    session = take_over(path, config)
     with contextlib.ExitStack() as on_failure:
-        on_failure.callback(tenure.end, give_back=True)
-        bucket = WritableBucket(Home(path), config, tenure)
+        on_failure.callback(session.end, give_back=True)
+        bucket = WritableBucket(Home(path), config, session)
         on_failure.callback(bucket.close)
         if not bucket.numbers():
             raise no_store(path)

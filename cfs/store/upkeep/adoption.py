@@ -13,17 +13,17 @@ from ...config import Config
 from ..backend.bucket.client import retry
 from ..backend.bucket.head import Item
 from ..backend.bucket.packs import WritableBucket
+from ..blocks.batches import PackSlot
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
 from ..blocks.packs import Survey
-from ..blocks.parcels import Berth
 from ..format import seal
 from ..format.records import Framing, Identity, Record, block_key
 from ..model import BlockRef, Kind
 from .upkeep import Upkeep
 
 _KEPT_FOR = (
-    3600.0  # seconds after which the object of a berth is deleted, if nobody has asked for its adoption
+    3600.0  # seconds after which the object of a slot is deleted, if nobody has asked for its adoption
 )
 _MARGIN = 60.0  # seconds before that, from which it is not counted on
 
@@ -47,7 +47,7 @@ class Adoption:
         upkeep: Upkeep,
     ) -> None:
         self._bucket = bucket
-        self._tenure = bucket.outbox.tenure
+        self._session = bucket.outbox.session
         self._identity = identity
         self._config = config
         self._log = log
@@ -55,18 +55,18 @@ class Adoption:
         self._upkeep = upkeep
         self._names: dict[int, str] = {}
 
-    def reserve(self) -> Berth:
+    def reserve(self) -> PackSlot:
         number = self._log.reserve()
-        name = self._names[number] = self._tenure.new_name(number)
-        self._tenure.discard(Item(name, 0), after=_KEPT_FOR)
-        return Berth(number, name, self._config.store.parity)
+        name = self._names[number] = self._session.new_name(number)
+        self._session.discard(Item(name, 0), after=_KEPT_FOR)
+        return PackSlot(number, name, self._config.store.parity)
 
     def release(self, number: int) -> None:
         if name := self._names.pop(number, None):
             self._bucket.outbox.discard(Item(name, 0))
 
     def adopt(self, number: int, olds: Mapping[int, BlockRef]) -> Offer:
-        """Adopt a pack if it is sound, and each of its records may replace the one of `olds`. The berth ends."""
+        """Adopt a pack if it is sound, and each of its records may replace the one of `olds`. The slot ends."""
         name, client = self._names.get(number), self._bucket.client
         try:
             found = retry(lambda: client.find(name), self._config.remote.timeout) if name else None
@@ -100,7 +100,7 @@ class Adoption:
 
         def install() -> None:
             self._log.adopt(survey.raw, survey.state(), survey.places())
-            if self._tenure.keep(item.name, _MARGIN):
+            if self._session.keep(item.name, _MARGIN):
                 self._bucket.outbox.note_sent(number, item)
                 del self._names[number]
 

@@ -37,17 +37,17 @@ class BackupBucket(Bucket):
         home, config = Home(path), policy_of(path)
         if home.unsent():
             raise CfsError(f"{printable(path)} has been written to on this machine; back up to a new prefix")
-        self._tenure = tenure = homes.take_over(path, config)
+        self._session = session = homes.take_over(path, config)
         self._limit = config.remote.timeout
         try:
-            super().__init__(home, tenure.client, config)
-            self._items = {n: item for n, item in tenure.head.packs.items() if n not in tenure.missing}
+            super().__init__(home, session.client, config)
+            self._items = {n: item for n, item in session.head.packs.items() if n not in session.missing}
             self._noted_at = time.monotonic()
             fetch_policy(path, self.client)
             self._policy = self._own_policy()
             homes.fetch_index(self)
         except BaseException:
-            tenure.end(give_back=True)
+            session.end(give_back=True)
             raise
 
     def item(self, number: int) -> Item:
@@ -63,49 +63,51 @@ class BackupBucket(Bucket):
         data = b"".join(parts)
         if number == MANIFEST:
             return self._publish(data)
-        name = self._tenure.new_name(number)
+        name = self._session.new_name(number)
         self._retry(lambda: self.client.put(name, data))
         self._items[number] = Item(name, len(data))
         if time.monotonic() > self._noted_at + _NOTE_EVERY:
-            self._publish(self._tenure.head.manifest)
+            self._publish(self._session.head.manifest)
 
     def delete(self, number: int) -> None:
         item = self._items.pop(number, None)
-        if item and item.name not in self._tenure.head.in_use():
-            self._tenure.discard(item)
+        if item and item.name not in self._session.head.in_use():
+            self._session.discard(item)
 
     def close(self) -> None:
-        tenure = self._tenure
+        session = self._session
         try:
-            if tenure.is_lost or not tenure.head.listed:
+            if session.is_lost or not session.head.listed:
                 return
             if (policy := self._own_policy()) != self._policy:
                 self._retry(lambda: self.client.put(heads.POLICY_NAME, policy))
             copy = self._send_index()
-            if copy or self._items != {n: i for n, i in tenure.head.packs.items() if n not in tenure.missing}:
-                self._publish(tenure.head.manifest, copy)
-            self._retry(lambda: tenure.collect(lambda: False))
+            if copy or self._items != {
+                n: i for n, i in session.head.packs.items() if n not in session.missing
+            }:
+                self._publish(session.head.manifest, copy)
+            self._retry(lambda: session.collect(lambda: False))
         finally:
-            tenure.end(give_back=True)
+            session.end(give_back=True)
             super().close()
 
     def _publish(self, manifest: bytes, index: IndexCopy | None = None) -> None:
-        head = self._tenure.draft(manifests.decode(manifest), self._items, index)
+        head = self._session.draft(manifests.decode(manifest), self._items, index)
         try:
-            self._retry(lambda: self._tenure.publish(head))
+            self._retry(lambda: self._session.publish(head))
         except Conflict:
             raise CfsError(f"another writer has taken over {self.client.address.url}") from None
         self.home.move_to(head)
         self.forget(MANIFEST)
-        self._tenure.write_spare()
+        self._session.write_spare()
         self._noted_at = time.monotonic()
 
     def _send_index(self) -> IndexCopy | None:
-        place, listed = self.home.path / NAME, self._tenure.head.listed
+        place, listed = self.home.path / NAME, self._session.head.listed
         if not listed or file.condition(place) is not Condition.CLOSED:
             return None
         with contextlib.closing(Index(place, Access.FROZEN)) as index:
-            copy = index_copies.next_copy(index, listed, self._tenure)
+            copy = index_copies.next_copy(index, listed, self._session)
         if not copy:
             return None
         data = place.read_bytes()

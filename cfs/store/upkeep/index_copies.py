@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..backend.bucket.head import IndexCopy
-from ..backend.bucket.tenure import Tenure
+from ..backend.bucket.session import WriterSession
 from ..format.manifest import Manifest
 from ..index import Index
 from ..model import Kind
@@ -15,11 +15,11 @@ _LARGEST = 2 << 30  # bytes; it is sent from memory, in one PUT
 _STALE_SHARE = 8  # a copy is replaced once this part of the volume is newer
 
 
-def next_copy(index: Index, moment: Manifest, tenure: Tenure) -> IndexCopy | None:
+def next_copy(index: Index, moment: Manifest, session: WriterSession) -> IndexCopy | None:
     """Describe a copy of `index`, but for its size, if one is due and it knows just the moment's packs."""
     if index.sizes()[0] > _LARGEST:
         return None
-    facts, old = index.facts, tenure.head.index
+    facts, old = index.facts, session.head.index
     packs = {pack.number: pack.digest for pack in index.layout.packs()}
     rows = facts.inodes + sum(tally.blocks for tally in index.layout.tallies())
     work = rows + _ROWS_A_PACK * len(packs)
@@ -34,4 +34,4 @@ def next_copy(index: Index, moment: Manifest, tenure: Tenure) -> IndexCopy | Non
         newer = abs(rows - old.rows) + _ROWS_A_PACK * sum(number > old.highest_pack for number in packs)
         if newer < max(LEAST_ROWS, work // _STALE_SHARE):
             return None
-    return IndexCopy(tenure.new_name(index.seq, "index"), 0, index.seq, rows, max(packs))
+    return IndexCopy(session.new_name(index.seq, "index"), 0, index.seq, rows, max(packs))

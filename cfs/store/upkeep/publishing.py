@@ -55,7 +55,7 @@ class Publisher:
 
     def check(self) -> None:
         """Raise if another writer has taken over. What was accepted is still committed, on this machine."""
-        if self._outbox.tenure.is_lost:
+        if self._outbox.session.is_lost:
             raise OSError(errno.EIO, f"another writer has taken over {self._bucket.client.address.url}")
 
     def wait_for_room(self, upkeep: Upkeep, wait: bool) -> None:
@@ -134,14 +134,14 @@ class Publisher:
 
     def _copy_index(self, moment: Manifest) -> IndexCopy | None:
         """A commit may come at any time, so it is the copy that must be found to match the moment."""
-        place, tenure = self._bucket.home.path / INDEX_COPY, self._outbox.tenure
-        if not index_copies.next_copy(self._index, moment, tenure):
+        place, session = self._bucket.home.path / INDEX_COPY, self._outbox.session
+        if not index_copies.next_copy(self._index, moment, session):
             return None
         try:
             file.remove(place)
             self._index.tables.read(lambda connection: connection.save(place))
             with contextlib.closing(Index(place, Access.FROZEN)) as index:
-                copy = index_copies.next_copy(index, moment, tenure)
+                copy = index_copies.next_copy(index, moment, session)
             file.stamp(place)
             return copy and copy._replace(size=place.stat().st_size)
         except OSError as error:

@@ -26,7 +26,7 @@ from .cache import DiskCache
 from .client import Conflict, pause
 from .head import IndexCopy, Item
 from .home import Home
-from .tenure import Tenure
+from .session import WriterSession
 
 log = logging.getLogger(__name__)
 
@@ -59,11 +59,16 @@ class _Moment:
 
 class Outbox:
     def __init__(
-        self, home: Home, tenure: Tenure, cache: DiskCache, config: Config, let_go: Callable[[int], None]
+        self,
+        home: Home,
+        session: WriterSession,
+        cache: DiskCache,
+        config: Config,
+        let_go: Callable[[int], None],
     ) -> None:
         """`let_go` is told of each pack whose file has left the home's `packs`."""
         self._home = home
-        self.tenure = tenure
+        self.session = session
         self._cache = cache
         self._let_go = let_go
         # A change may wait for a commit before we hear of it, and the upload takes time too.
@@ -76,7 +81,7 @@ class Outbox:
         self._changes = dict.fromkeys(self._sizes, time.monotonic())
         """By pack, when it was made or deleted, if that is in no moment yet."""
         self._asked_at = time.monotonic()  # what an earlier writer left is overdue
-        self._marks = tenure.head.listed.marks if tenure.head.listed else ()
+        self._marks = session.head.listed.marks if session.head.listed else ()
         self._moment: _Moment | None = None
         self._queue: list[int] = []
         self._sending: set[int] = set()
@@ -138,7 +143,7 @@ class Outbox:
 
     def discard(self, item: Item) -> None:
         with self.changed:
-            self.tenure.discard(item)
+            self.session.discard(item)
             self.changed.notify_all()
 
     def note_marks(self, marks: tuple[Mark, ...]) -> None:
@@ -157,7 +162,7 @@ class Outbox:
 
     @property
     def is_stopped(self) -> bool:
-        return self._is_closed or self.tenure.is_lost
+        return self._is_closed or self.session.is_lost
 
     def seconds_to_moment(self) -> float:
         """Return how soon `offer` should be called."""
@@ -224,12 +229,12 @@ class Outbox:
         with self.changed:
             is_sent = self.has_sent(time.monotonic())
             while is_sent and self._can_delete and not self.is_stopped:
-                if not self._is_busy and self.tenure.seconds_to_collection() > 0:
+                if not self._is_busy and self.session.seconds_to_collection() > 0:
                     break
                 self.changed.wait(0.1)
             self._is_closed = True
             self.changed.notify_all()
-        self.tenure.end(give_back=is_sent)
+        self.session.end(give_back=is_sent)
 
     @property
     def _is_crowded(self) -> bool:
@@ -259,7 +264,7 @@ class Outbox:
         if number in self._queue:
             self._queue.remove(number)
         if item := self._sent.pop(number, None):
-            self.tenure.discard(item)
+            self.session.discard(item)
 
     def _wait_for(self, condition: Callable[[], object], seconds: float | None = None) -> None:
         self.changed.wait_for(lambda: self.is_stopped or condition(), seconds)
@@ -298,14 +303,14 @@ class Outbox:
             self._wait_for(lambda: self._queue)
             number = self._queue.pop(0)
             self._sending.add(number)
-        name = self.tenure.new_name(number)
+        name = self.session.new_name(number)
         size = self._retry(lambda: self._upload(number, name))
         with self.changed:
             if number in self._sending:
                 self._sending.remove(number)
                 self._sent[number] = Item(name, size)
             else:
-                self.tenure.discard(Item(name, size))
+                self.session.discard(Item(name, size))
             self.changed.notify_all()
 
     def _upload(self, number: int, name: str) -> int:
@@ -315,7 +320,7 @@ class Outbox:
             file = self._path(number, "" if self._path(number).exists() else _LEAVING).open("rb")
         with file:
             data = file.read()
-        self.tenure.client.put(name, data)
+        self.session.client.put(name, data)
         return len(data)
 
     def _is_ready(self) -> bool:
@@ -324,7 +329,7 @@ class Outbox:
     def _publish_next(self) -> None:
         with self.changed:
             self._is_busy = False
-            while not self._is_ready() and (seconds := self.tenure.seconds_to_collection()) > 0:
+            while not self._is_ready() and (seconds := self.session.seconds_to_collection()) > 0:
                 if self.is_stopped:
                     raise _Stopped
                 self.changed.wait(min(seconds, _LONGEST_SLEEP))
@@ -332,10 +337,10 @@ class Outbox:
             moment, self._is_busy = self._moment if self._is_ready() else None, True
         if moment:
             self._publish(moment)
-            self.tenure.write_spare()
+            self.session.write_spare()
             return
         try:
-            self.tenure.collect(lambda: self.is_stopped or self._is_ready())
+            self.session.collect(lambda: self.is_stopped or self._is_ready())
         except Unreachable as error:  # keys that may not delete must not stop the uploads
             log.warning("old packs stay in the bucket for now: %s", describe(error))
             with self.changed:
@@ -344,17 +349,17 @@ class Outbox:
                 self._can_delete = True
 
     def _publish(self, moment: _Moment) -> None:
-        home, tenure, client = self._home, self.tenure, self.tenure.client
-        if not tenure.head.moment and (policy := home.path / heads.POLICY_NAME).exists():
+        home, session, client = self._home, self.session, self.session.client
+        if not session.head.moment and (policy := home.path / heads.POLICY_NAME).exists():
             self._retry(lambda: client.put(heads.POLICY_NAME, policy.read_bytes()))
         if index := moment.index:
             self._retry(lambda: client.put(index.name, (home.path / INDEX_COPY).read_bytes()))
         with self.changed:
             new = {number: self._sent[number] for number in moment.new}
-        packs = {n: item for n, item in {**tenure.head.packs, **new}.items() if n in moment.manifest.packs}
-        before, head = tenure.head, tenure.draft(moment.manifest, packs, index)
+        packs = {n: item for n, item in {**session.head.packs, **new}.items() if n in moment.manifest.packs}
+        before, head = session.head, session.draft(moment.manifest, packs, index)
         self._retry(lambda: self._at_home(lambda: home.intend(head.moment)))
-        self._retry(lambda: tenure.publish(head))
+        self._retry(lambda: session.publish(head))
         self._retry(lambda: self._at_home(lambda: self._settle(head, new)))
         for name, size in before.in_use().items():
             if name in head.retired:

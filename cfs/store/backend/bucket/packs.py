@@ -18,7 +18,7 @@ from .downloads import Downloads
 from .head import Head, Item
 from .home import Home
 from .outbox import Outbox
-from .tenure import Tenure
+from .session import WriterSession
 
 _ENDS_AHEAD = 16  # packs
 _SMALL_PACK = 4 * PIECE  # it is cheaper to fetch whole than by its ends
@@ -132,12 +132,12 @@ class Bucket(Folder):
 
 
 class WritableBucket(Bucket):
-    """It takes over `tenure`, and tells its outbox of every change."""
+    """It takes over `session`, and tells its outbox of every change."""
 
-    def __init__(self, home: Home, config: Config, tenure: Tenure) -> None:
-        super().__init__(home, tenure.client, config)
-        self._gone |= tenure.missing
-        self.outbox = Outbox(home, tenure, self.cache, config, self.forget)
+    def __init__(self, home: Home, config: Config, session: WriterSession) -> None:
+        super().__init__(home, session.client, config)
+        self._gone |= session.missing
+        self.outbox = Outbox(home, session, self.cache, config, self.forget)
 
     def create(self, number: int) -> None:
         super().create(number)

@@ -1,4 +1,4 @@
-"""One writer's time in a bucket: taking over from the last, publishing moments, and deleting what none needs."""
+"""One writer's session in a bucket: taking over from the last, publishing moments, and deleting what none needs."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .lease import Lease
 log = logging.getLogger(__name__)
 
 
-class Tenure:
+class WriterSession:
     """One thread at a time may publish and collect."""
 
     def __init__(self, client: Client, home_token: str, config: Config) -> None:

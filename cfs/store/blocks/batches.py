@@ -27,7 +27,7 @@ _LONGEST_REQUEST = 8 << 20
 _REQUESTS = 8  # at once
 
 
-class Berth(NamedTuple):
+class PackSlot(NamedTuple):
     """The number and the object's name that a bucket's writer has set aside for a pack that another makes."""
 
     number: int
@@ -36,7 +36,7 @@ class Berth(NamedTuple):
 
 
 @dataclass
-class Parcel:
+class BlockBatch:
     """Some blocks and their bases. Those that are in a bucket are only named."""
 
     identity: Identity
@@ -70,18 +70,18 @@ def client_for(address: Address) -> Client:
     return Client(address._replace(endpoint=buckets.endpoint() or address.endpoint))
 
 
-class OpenParcel:
+class BatchReader:
     """It mends nothing: what it can't read raises Damaged, and is left to the store."""
 
-    def __init__(self, parcel: Parcel, codec: Callable[[int, int], codecs.Codec]) -> None:
+    def __init__(self, batch: BlockBatch, codec: Callable[[int, int], codecs.Codec]) -> None:
         """`codec` returns one by its id, primed with a dictionary."""
-        self._parcel = parcel
+        self._batch = batch
         self._codec = codec
-        self._records = dict(parcel.records)
+        self._records = dict(batch.records)
         self._base = functools.lru_cache(64)(lambda key: self._decode(self._record(key), is_base=True))
-        if parcel.places:
+        if batch.places:
             with ThreadPoolExecutor(_REQUESTS) as pool:
-                for found in pool.map(self._fetch, _spans(parcel.places.values())):
+                for found in pool.map(self._fetch, _spans(batch.places.values())):
                     self._records |= found
 
     def read_record(self, key: int) -> tuple[Record, bytes]:
@@ -94,24 +94,24 @@ class OpenParcel:
     def dictionary_of(self, key: int) -> int:
         return self._record(key).dictionary
 
-    def upload(self, berth: Berth, records: Sequence[Record]) -> None:
+    def upload(self, slot: PackSlot, records: Sequence[Record]) -> None:
         """Put a sealed pack in the bucket. If an earlier try at the same task has, that one stays."""
-        frames = Framing(self._parcel.identity, berth.number)
+        frames = Framing(self._batch.identity, slot.number)
         data, places = bytearray(frames.opening(Role.DATA)), []
         for record in records:
-            places.append(place_of(record, berth.number, len(data)))
+            places.append(place_of(record, slot.number, len(data)))
             data += frames.frame(record, len(data)) + record.payload
         table = record_table.encode(places)
         data += frames.frame(table, len(data)) + table.payload
-        plan = seal.plan(len(data), berth.parity)
+        plan = seal.plan(len(data), slot.parity)
         pack = bytes(data) + seal.make(frames, plan, lambda at, length: bytes(data[at : at + length]))[1]
         with contextlib.suppress(Conflict):
-            retry(lambda: self._client.put(berth.name, pack, over=""), self._parcel.patience)
+            retry(lambda: self._client.put(slot.name, pack, over=""), self._batch.patience)
 
     @property
     def _client(self) -> Client:
-        assert self._parcel.address
-        return client_for(self._parcel.address)
+        assert self._batch.address
+        return client_for(self._batch.address)
 
     def _record(self, key: int) -> Record:
         record = self._records.get(key)
@@ -134,7 +134,7 @@ class OpenParcel:
                 data = self._codec(record.codec, record.dictionary).decode(record.payload, record.size)
         except (codecs.CodecError, KeyError) as error:
             raise Damaged(f"a block does not decode: {error}") from None
-        if blake3(data, key=self._parcel.identity.volume * 2).digest(16) != record.tag:
+        if blake3(data, key=self._batch.identity.volume * 2).digest(16) != record.tag:
             raise Damaged("a block does not match its hash")
         return data
 
@@ -142,7 +142,7 @@ class OpenParcel:
         name, refs = span
         start, end = refs[0].offset, refs[-1].offset + refs[-1].length
         try:
-            data = retry(lambda: self._client.get_range(name, start, end), self._parcel.patience)
+            data = retry(lambda: self._client.get_range(name, start, end), self._batch.patience)
         except (FileNotFoundError, Unreachable):  # it has been compacted, or only the store can get at it
             return {}
         return {
@@ -150,7 +150,7 @@ class OpenParcel:
             for ref in refs
             for version in (1, FORMAT_VERSION)
             if (
-                record := framing(self._parcel.identity, ref.pack, version).parse(
+                record := framing(self._batch.identity, ref.pack, version).parse(
                     data[ref.offset - start :], ref.offset
                 )
             )
