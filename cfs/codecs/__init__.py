@@ -130,6 +130,11 @@ def decode_joined(pieces: Iterable[tuple[Codec | None, Bytes, int]]) -> bytes:
         raise CodecError(str(error)) from None
 
 
+def gaps(data: bytes, base: bytes) -> tuple[bytes, int]:
+    """Return what is left of `data` without the stretches that it could copy from `base`, and how many those are."""
+    return _native.gaps(data, base)
+
+
 class Likeness(NamedTuple):
     samples: int
     """Not 0 for sound or a grey or colour picture: then about the bytes that plain differences would take."""

@@ -15,11 +15,12 @@ MAX_SAMPLE = 128 << 10
 """A longer sample counts as several, so that what recurs within one large block is seen to recur."""
 
 
-def train(samples: Sequence[bytes], size: int) -> bytes:
+def train(samples: Sequence[bytes], size: int, stop: bytes | bytearray = b"\0") -> bytes:
     """Return a dictionary of at most `size` bytes for blocks like `samples`, its most useful part last.
 
     It holds only what several samples share, so it may be shorter than `size`, or empty.
     The same samples in the same order give the same dictionary.
+    Another thread may set the one byte of `stop`. Training then ends at once, with a dictionary of little use.
     """
     if not 0 <= size <= MAX_DICTIONARY:
         raise CodecError(f"a dictionary holds at most {MAX_DICTIONARY} bytes, not {size}")
@@ -31,7 +32,7 @@ def train(samples: Sequence[bytes], size: int) -> bytes:
         ]
     )
     ends = array("I", accumulate(map(len, pieces)))
-    return _native.train(b"".join(pieces), ends.tobytes(), size)
+    return _native.train(b"".join(pieces), ends.tobytes(), size, stop)
 
 
 def _thin_out(pieces: list[memoryview]) -> list[memoryview]:

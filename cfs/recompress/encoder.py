@@ -16,6 +16,8 @@ _WORTH_PRIMING = 0.99
 _CLEAR_WIN = 0.25  # of a block's length in `lzss`; no codec comes near this without a base
 _WORTH_A_BASE = 0.96  # of its length without one: a base slows its reads, and adds to what can harm it
 _BASE_PRICE = 12  # bytes: a base's key is stored three times, but a block that has one needs no sketch
+_LARGE = 32 << 10  # from here on, a block teaches its codec more than a base with no long stretches would
+_COPY_PRICE = 9  # bytes of `lzss` that a copy must save: it takes some itself, and breaks the codec's context
 
 
 class Encoded(NamedTuple):
@@ -48,7 +50,9 @@ class Encoder:
 
         It says which codec was used. `dictionary` is the base's own, which spares a choice, and a reader a second.
         """
-        used, encoded = codec, self._against(data, codec, most, base, dictionary) if base else None
+        used, encoded = codec, None
+        if base and self._may_gain(data, base):
+            encoded = self._against(data, codec, most, base, dictionary)
         if not encoded or len(encoded.payload) > _CLEAR_WIN * len(self._codec("lzss", 0).encode(data)):
             if encoded:
                 most = min(most, int((len(encoded.payload) + _BASE_PRICE) / _WORTH_A_BASE))
@@ -70,6 +74,13 @@ class Encoder:
         if verify:
             self._verify(data, codec, encoded)
         return encoded
+
+    def _may_gain(self, data: bytes, base: bytes) -> bool:
+        """Tables and markup share many short stretches by chance. Rule those out without encoding twice."""
+        if len(data) < _LARGE:
+            return True
+        lzss, (gaps, copies) = self._codec("lzss", 0), codecs.gaps(data, base)
+        return len(lzss.encode(gaps)) + _COPY_PRICE * copies <= len(lzss.encode(data))
 
     def _against(
         self, data: bytes, codec: codecs.Spec, most: int, base: bytes, dictionary: int

@@ -6,7 +6,6 @@ import contextlib
 import itertools
 import math
 import statistics
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
@@ -69,10 +68,10 @@ def distinct(
     return list(samples), looked_at
 
 
-def train_one(samples: Sequence[bytes], config: DictionaryConfig) -> bytes:
+def train_one(samples: Sequence[bytes], config: DictionaryConfig, stop: bytes | bytearray = b"\0") -> bytes:
     """Return a dictionary as large as `samples` can support, which may be none."""
     size = min(config.size, sum(map(len, samples)) // _SAMPLES_A_BYTE)
-    return train(samples, size) if size >= _SMALLEST else b""
+    return train(samples, size, stop) if size >= _SMALLEST else b""
 
 
 def choose(
@@ -98,10 +97,10 @@ def choose(
     )  # `mix` gains about what `ppm` does, and takes ten times as long
     scale = population / len(unseen)
 
-    is_over = threading.Event()
+    stop = bytearray(1)
 
     def step() -> None:
-        if is_over.is_set():
+        if stop[0]:
             raise CancelledError
         pace()
 
@@ -114,10 +113,10 @@ def choose(
 
     def candidate(kind: Sequence[bytes]) -> bytes:
         step()
-        return train_one(kind, config)
+        return train_one(kind, config, stop)
 
     with ThreadPoolExecutor(cores()) as pool, contextlib.ExitStack() as stack:
-        stack.callback(is_over.set)  # so that an interrupt doesn't wait for the threads to finish
+        stack.callback(stop.__setitem__, 0, 1)  # so that an interrupt doesn't wait for the threads to finish
         kinds = [trained_on, *(_kinds(trained_on, room) if room > 1 else [])]
         candidates = list(dict.fromkeys(filter(None, pool.map(candidate, kinds))))
         baseline = [min(column) for column in zip(*pool.map(sizes, [None, *existing]), strict=True)]

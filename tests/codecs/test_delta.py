@@ -20,6 +20,13 @@ CASES = {
 }
 
 
+def test_gaps_are_what_the_base_lacks():
+    base = noise(9000)
+    assert codecs.gaps(b"<" + base[:4000] + b"inserted" + base[4000:] + b">", base) == (b"<inserted>", 2)
+    assert codecs.gaps(base, base) == (b"", 1)
+    assert codecs.gaps(base, b"") == (base, 0)
+
+
 @pytest.mark.parametrize("dictionary", [None, text(5000, 9)], ids=["plain", "primed"])
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("name", NAMES)

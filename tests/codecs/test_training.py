@@ -34,6 +34,11 @@ def test_what_most_samples_share_comes_last_and_once() -> None:
     assert train(blocks, 256) == common
 
 
+def test_training_that_is_told_to_stop_takes_nothing() -> None:
+    assert train(PROGRAMS, 16 << 10, bytearray([0]))
+    assert train(PROGRAMS, 16 << 10, bytearray([1])) == b""
+
+
 def test_one_large_sample_can_train() -> None:
     assert train([samples.program(3 * training.MAX_SAMPLE)], 4096)
 

@@ -61,7 +61,9 @@ static uint8_t *train_on(const uint8_t *bytes, size_t size, size_t *length)
     uint8_t dictionary[STOCK_SIZE];
     for (size_t i = 0; i < STOCK_SAMPLES; i++)
         ends[i] = (uint32_t)(size * (i + 1) / STOCK_SAMPLES);
-    *length = (size_t)cfs_train((cfs_samples){bytes, ends, STOCK_SAMPLES}, dictionary, sizeof dictionary);
+    const uint8_t never = 0;
+    cfs_samples samples = {bytes, ends, STOCK_SAMPLES, &never};
+    *length = (size_t)cfs_train(samples, dictionary, sizeof dictionary);
     return copy_of(dictionary, *length);
 }
 

@@ -265,6 +265,29 @@ static PyObject *encode_delta(PyObject *Py_UNUSED(module), PyObject *args)
     return payloads;
 }
 
+/* From (data, base), return the bytes that no copy from the base covers, and the number of copies. */
+static PyObject *gaps(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    const char *data, *base;
+    Py_ssize_t size, base_size;
+    if (!PyArg_ParseTuple(args, "y#y#", &data, &size, &base, &base_size) || check_size(size))
+        return NULL;
+    if ((size_t)base_size > CFS_MAX_BASE)
+        return PyErr_Format(PyExc_ValueError, "a base holds at most %zu bytes", CFS_MAX_BASE);
+    uint8_t *left = PyMem_RawMalloc((size_t)size);
+    if (!left)
+        return PyErr_NoMemory();
+    size_t copies;
+    ptrdiff_t length;
+    Py_BEGIN_ALLOW_THREADS
+    length = cfs_delta_gaps((const uint8_t *)data, (size_t)size, (cfs_base){(const uint8_t *)base, (size_t)base_size},
+                            left, &copies);
+    Py_END_ALLOW_THREADS
+    PyObject *result = length < 0 ? fail(length) : Py_BuildValue("y#n", left, (Py_ssize_t)length, (Py_ssize_t)copies);
+    PyMem_RawFree(left);
+    return result;
+}
+
 /* Decode (id, payload, size, base, primed). */
 static PyObject *decode_delta(PyObject *Py_UNUSED(module), PyObject *args)
 {
@@ -339,16 +362,18 @@ static PyObject *train(PyObject *Py_UNUSED(module), PyObject *args)
 {
     const char *bytes, *ends;
     Py_ssize_t total, ends_size, capacity;
-    if (!PyArg_ParseTuple(args, "y#y#n", &bytes, &total, &ends, &ends_size, &capacity))
+    Py_buffer stop;
+    if (!PyArg_ParseTuple(args, "y#y#ny*", &bytes, &total, &ends, &ends_size, &capacity, &stop))
         return NULL;
-    cfs_samples samples = {(const uint8_t *)bytes, (const uint32_t *)ends, ends_size / sizeof(uint32_t)};
-    int valid = (size_t)capacity <= CFS_MAX_DICTIONARY;
+    cfs_samples samples = {(const uint8_t *)bytes, (const uint32_t *)ends, ends_size / sizeof(uint32_t),
+                           stop.buf};
+    int valid = (size_t)capacity <= CFS_MAX_DICTIONARY && stop.len == 1;
     valid &= cfs_sample_start(samples, samples.count) == (size_t)total;
     for (size_t i = 1; i < samples.count; i++)
         valid &= samples.ends[i - 1] <= samples.ends[i];
     if (!valid)
-        return PyErr_Format(PyExc_ValueError, "the samples' ends or the dictionary's size are out of range");
-    PyObject *dictionary = PyBytes_FromStringAndSize(NULL, capacity);
+        PyErr_SetString(PyExc_ValueError, "the samples' ends or the dictionary's size are out of range");
+    PyObject *dictionary = valid ? PyBytes_FromStringAndSize(NULL, capacity) : NULL;
     if (dictionary) {
         ptrdiff_t length;
         uint8_t *out = (uint8_t *)PyBytes_AS_STRING(dictionary);
@@ -360,6 +385,7 @@ static PyObject *train(PyObject *Py_UNUSED(module), PyObject *args)
         else
             Py_SETREF(dictionary, fail(length));
     }
+    PyBuffer_Release(&stop);
     return dictionary;
 }
 
@@ -410,6 +436,7 @@ static PyMethodDef methods[] = {
     {"decode_joined", decode_joined, METH_O, NULL},
     {"encode_delta", encode_delta, METH_VARARGS, NULL},
     {"decode_delta", decode_delta, METH_VARARGS, NULL},
+    {"gaps", gaps, METH_VARARGS, NULL},
     {"prime", prime, METH_VARARGS, NULL},
     {"recognise", recognise, METH_VARARGS, NULL},
     {"train", train, METH_VARARGS, NULL},

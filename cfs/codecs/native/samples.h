@@ -9,6 +9,7 @@ typedef struct {
     const uint8_t *bytes;
     const uint32_t *ends;
     size_t count;
+    const volatile uint8_t *stop; /* once another thread sets it, work on the samples may be cut short */
 } cfs_samples;
 
 static inline size_t cfs_sample_start(cfs_samples samples, size_t number)

@@ -67,7 +67,7 @@ CFS_INLINE void prefetch(const trainer *self, size_t at)
 
 static void count_grams(trainer *self, cfs_samples samples)
 {
-    for (size_t number = 0; number < samples.count; number++) {
+    for (size_t number = 0; number < samples.count && !*samples.stop; number++) {
         uint32_t visit = ++self->visits;
         for (size_t at = cfs_sample_start(samples, number); at + GRAM <= samples.ends[number]; at++) {
             prefetch(self, at + LOOKAHEAD);
@@ -112,7 +112,7 @@ static void sift_down(trainer *self, size_t parent)
 
 static void list_candidates(trainer *self, cfs_samples samples)
 {
-    for (size_t number = 0; number < samples.count; number++) {
+    for (size_t number = 0; number < samples.count && !*samples.stop; number++) {
         size_t end = samples.ends[number];
         for (size_t at = cfs_sample_start(samples, number); at < end; at += SEGMENT) {
             segment piece = {.start = (uint32_t)at, .end = (uint32_t)min_size(at + SEGMENT, end)};
@@ -139,9 +139,9 @@ static segment take(trainer *self, segment piece)
 
 /* Fill dst[0, room) from its end; returns the room left. Only the top of the heap is scored again:
  * if it stays on top, nothing below can beat it. */
-static size_t cover(trainer *self, uint8_t *dst, size_t room)
+static size_t cover(trainer *self, cfs_samples samples, uint8_t *dst, size_t room)
 {
-    while (room && self->candidates && self->heap[0].worth >= MIN_WORTH) {
+    while (room && self->candidates && self->heap[0].worth >= MIN_WORTH && !*samples.stop) {
         uint32_t worth = worth_of(self, self->heap[0]);
         if (worth == self->heap[0].worth) {
             segment piece = take(self, self->heap[0]);
@@ -172,7 +172,7 @@ static ptrdiff_t choose_content(cfs_samples samples, uint8_t *dst, size_t capaci
     if (self.grams && self.heap) {
         count_grams(&self, samples);
         list_candidates(&self, samples);
-        length = (ptrdiff_t)(capacity - cover(&self, dst, capacity));
+        length = (ptrdiff_t)(capacity - cover(&self, samples, dst, capacity));
     }
     free(self.grams);
     free(self.heap);

@@ -102,18 +102,24 @@ static int make_text(delta *d, const uint8_t *block, size_t size, cfs_base base)
     return 0;
 }
 
+static size_t copy_gaps(const delta_script *script, const uint8_t *src, size_t size, uint8_t *dst)
+{
+    size_t length = 0;
+    for (size_t i = 0; i <= script->count; i++) {
+        range gap = gap_before(script, i, size);
+        memcpy(dst + length, src + gap.start, gap.end - gap.start);
+        length += gap.end - gap.start;
+    }
+    return length;
+}
+
 static ptrdiff_t put_stored(delta *d, const uint8_t *src, size_t size, uint8_t *dst, size_t capacity)
 {
     d->script.stored = true;
     ptrdiff_t length = delta_write_script(&d->script, size, dst, capacity);
     if (length < 0 || (size_t)length + d->new_bytes > capacity)
         return CFS_NO_ROOM;
-    for (size_t i = 0; i <= d->script.count; i++) {
-        range gap = gap_before(&d->script, i, size);
-        memcpy(dst + length, src + gap.start, gap.end - gap.start);
-        length += (ptrdiff_t)(gap.end - gap.start);
-    }
-    return length;
+    return length + (ptrdiff_t)copy_gaps(&d->script, src, size, dst + length);
 }
 
 static ptrdiff_t encode(delta *d, const cfs_kernel *kernel, const uint8_t *src, size_t size, cfs_base base,
@@ -173,6 +179,17 @@ ptrdiff_t cfs_delta_encode(const cfs_kernel *kernel, const uint8_t *src, size_t 
     delta d;
     ptrdiff_t length =
         open_delta(&d, size) ? encode(&d, kernel, src, size, base, dst, capacity, options, primed) : CFS_NO_MEMORY;
+    close_delta(&d);
+    return length;
+}
+
+ptrdiff_t cfs_delta_gaps(const uint8_t *src, size_t size, cfs_base base, uint8_t *dst, size_t *copies)
+{
+    delta d;
+    ptrdiff_t length = CFS_NO_MEMORY;
+    if (open_delta(&d, size) && !delta_find_copies(&d.script, src, size, base, DELTA_LEAST_COPY))
+        length = (ptrdiff_t)copy_gaps(&d.script, src, size, dst);
+    *copies = d.script.count;
     close_delta(&d);
     return length;
 }

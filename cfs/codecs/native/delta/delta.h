@@ -18,4 +18,8 @@ ptrdiff_t cfs_delta_encode(const cfs_kernel *kernel, const uint8_t *src, size_t 
 int cfs_delta_decode(const cfs_kernel *kernel, const uint8_t *src, size_t length, cfs_base base, uint8_t *dst,
                      size_t size, void *primed);
 
+/* Write to `dst` the bytes of src[0, size) that no copy from the base covers, and count the copies.
+ * Returns how many bytes those are, or CFS_NO_MEMORY. */
+ptrdiff_t cfs_delta_gaps(const uint8_t *src, size_t size, cfs_base base, uint8_t *dst, size_t *copies);
+
 #endif

@@ -32,7 +32,7 @@ static bool count_samples(fitting *self, cfs_samples samples, lzh_primed *primed
     for (size_t number = 0; number < samples.count; number++)
         total += sample_size(samples, number);
     self->counts = (lzh_counts){0};
-    for (size_t number = 0; number < samples.count; number += total / BUDGET + 1) {
+    for (size_t number = 0; number < samples.count && !*samples.stop; number += total / BUDGET + 1) {
         const uint8_t *src = samples.bytes + cfs_sample_start(samples, number);
         size_t size = sample_size(samples, number);
         if (!size)
