@@ -158,7 +158,11 @@ class Worker:
         return Runner(self._link, self._encoder, self._finder, self.summary, self._dry_run, self._pace)
 
     def _with_fit_bases(self, job: Job) -> Job:
-        rows = [row for row in map(self._store.hints().row, job.bases) if can_be_base(row)]
+        # One whose pack is missing may still be read from its spare, but the writer would refuse it for ever.
+        store = self._store
+        rows = [
+            row for row in map(store.hints().row, job.bases) if can_be_base(row) and store.has_pack(row.pack)
+        ]
         fit = [row.key for row in rows if row.codec in FAST_CODECS or not job.step.fast_bases]
         return job._replace(bases=tuple(fit))
 

@@ -381,6 +381,10 @@ class Store:
             self.damage.note(lost_keys=[key for key in patched.sources() if isinstance(key, int) and key])
             raise
 
+    def has_pack(self, number: int) -> bool:
+        """Say whether a pack that the index names is really there."""
+        return self._parts.disk.exists(number)
+
     def close_packs(self) -> None:
         """Close the packs that were read, or those that the writer deletes would keep their space."""
         self._parts.disk.close_readers()

@@ -4,8 +4,10 @@ import random
 
 import pytest
 
+from cfs import codecs
 from cfs.check.verify import verify
 from cfs.recompress import link
+from cfs.recompress.encoder import Encoder
 from cfs.recompress.policy import Orders
 from cfs.recompress.similar.choice import Candidate, choose
 from cfs.recompress.similar.sketches import Sample
@@ -89,6 +91,15 @@ def test_unrelated_blocks_get_no_bases(bench):
     put_all(b, {f"{n}": noise(9000, n) for n in range(20)})
     b.recompress()
     assert b.store.facts().dependants == 0
+
+
+def test_blocks_that_share_only_their_vocabulary_are_not_coded_against_each_other(monkeypatch):
+    words = [noise(40, n) for n in range(30)]
+    one, other = (b"".join(random.Random(seed).choices(words, k=3000)) for seed in (1, 2))
+    encoder, lzh = Encoder({}), codecs.spec_of("lzh")
+    assert encoder.smallest(edited(one, 1), lzh, len(one), base=one)[1].has_base
+    monkeypatch.delattr(codecs.Codec, "encode_against")
+    assert not encoder.smallest(other, lzh, len(other), base=one)[1].has_base
 
 
 def test_file_that_keeps_drifting_gets_new_bases(bench):
@@ -215,6 +226,20 @@ def test_lost_sketches_are_made_again(bench):
     put(b.volume, "new", edited(text(12_000), 1))
     b.recompress()
     assert b.refs("new")[0].bases == (b.refs("old")[0].key,)
+
+
+def test_work_ends_when_a_base_is_read_from_its_spare_because_its_pack_is_missing(bench):
+    b = bench()
+    files = put_all(b, family(20))
+    b.recompress()
+    pack = b.refs(base_of(b, files))[0].pack
+    b.volume.close()
+    (b.path / "packs" / f"{pack:08}.pack").unlink()
+    b = bench()
+    new = put_all(b, {"new": edited(noise(12_000), 99)})
+    assert b.recompress(b"new").blocks_overtaken == 0
+    assert b.recompress(b"new").blocks_tried == 0
+    assert get(b.volume, "new") == new["new"]
 
 
 @pytest.mark.parametrize("seed", range(3))
