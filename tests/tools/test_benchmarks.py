@@ -74,6 +74,12 @@ def test_density_reports_and_draws(bench, tmp_path):
     assert ">tar.xz<" in (tmp_path / "chart.svg").read_text()
 
 
+def test_estimate_gives_an_error_for_each_codec(bench):
+    done = bench("estimate", "--data=silesia", "--codecs", "lzss", "ppm")
+    (row,) = [line for line in done.stdout.splitlines() if line.startswith("| silesia")]
+    assert row.count("%") == 2
+
+
 @pytest.mark.once
 def test_commands_give_their_costs(bench):
     done = bench("commands", "--files=10", "--size=1M", "--parts", "commands", "rebuild")

@@ -19,6 +19,7 @@ SUITES = {
     "scale": "time and memory with many files and with large ones",
     "snapshots": "what making snapshots and living with them costs",
     "commands": "what commands, rebuilding the index and metadata cost as a store grows",
+    "estimate": "the error of `cfs estimate` against real imports",
     "bucket": "a store in an S3 bucket beside JuiceFS",
     "cluster": "recompression on one and two Dask workers, and how many one writer could feed",
 }
