@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import subprocess
 import sys
 
@@ -9,8 +10,8 @@ import cfs
 from cfs.store.upkeep import index_copies
 from tools.s3 import servers
 
-from ..support import noise, text
-from .conftest import require
+from ..support import noise, text, wait_until
+from .conftest import require, write_synced
 
 FILES = {"words": text(600_000), "noise": noise(1_500_000), "empty": b""}
 
@@ -170,6 +171,30 @@ def test_server_that_ignores_conditions_is_refused_for_writing(bucket, tmp_path_
     with servers.rclone(tmp_path_factory.mktemp("rclone")) as bucket.port:
         said = bucket.machine().cfs("init", bucket.url, status=1).stderr
     assert "ignores conditional writes" in said and said.count("\n") == 1
+
+
+def test_status_tells_how_far_the_bucket_lags_and_its_fix_works(bucket):
+    def status(code):
+        return json.loads(machine.cfs("status", bucket.url, "--json", status=code).stdout)
+
+    machine = bucket.made()
+    machine.mount()
+    machine.wait_until_sent()
+    assert "up to date" in machine.cfs("status", machine.point).stdout
+    machine.cut_off()
+    write_synced(machine.point / "late", b"unsent")
+    wait_until(lambda: machine.status()["problem"], "the upload has failed")
+    found = status(1)
+    assert found["bucket"]["unsent_bytes"] > 0
+    assert found["bucket"]["lag_seconds"] > 0
+    assert [problem["kind"] for problem in found["problems"]] == ["bucket"]
+
+    machine.crash()
+    machine.reconnect()
+    (problem,) = status(1)["problems"]
+    machine.cfs(*shlex.split(problem["fix"])[1:])
+    assert status(0)["bucket"]["unsent_bytes"] == 0
+    assert bucket.files() == {"late": b"unsent"}
 
 
 def test_forked_child_is_refused_and_does_not_hang(bucket):
