@@ -1,6 +1,7 @@
 """File names and errors as text that is safe in a terminal, a log and JSON."""
 
 import os
+import shlex
 from pathlib import Path
 
 from . import buckets
@@ -19,6 +20,13 @@ def printable(name: bytes | str | os.PathLike[str]) -> str:
         else:
             pieces.extend(f"\\x{byte:02x}" for byte in character.encode("utf-8", "surrogateescape"))
     return "".join(pieces)
+
+
+def quoted(name: bytes | str | os.PathLike[str]) -> str:
+    """Return `name` as one word of a command that is to be pasted into a shell."""
+    text = printable(name)
+    # Within $'...', a shell reads backslashes just as `printable` writes them.
+    return "$'" + text.replace("'", "\\'") + "'" if "\\" in text else shlex.quote(text)
 
 
 def describe(error: BaseException) -> str:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 
 from ..store.store import Store
-from ..text import printable
+from ..text import printable, quoted
 from . import metadata
 from .packs import PackCheck
 from .report import Report
@@ -25,7 +25,7 @@ def scrub(store: Store, pace: Callable[[], object], remember: Callable[..., obje
     def found_so_far() -> int:
         nonlocal logged
         for problem in report.problems[logged:]:
-            log.error("scrub of %s: %s; run: cfs fsck %s", name, problem.message, name)
+            log.error("scrub of %s: %s; run: cfs fsck %s", name, problem.message, quoted(store.path))
         logged = len(report.problems)
         if logged or report.lost_keys:
             store.damage.note(lasting_problems(report), report.lost_keys)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import CfsError
-from ..text import printable
+from ..text import quoted
 from .progress import progress_bar as progress_bar
 
 
@@ -48,9 +48,7 @@ def block_size(text: str) -> int:
 
 def command(*words: str | Path) -> str:
     """Return a cfs command as it can be pasted into a shell."""
-    import shlex
-
-    return shlex.join(["cfs", *map(printable, words)])
+    return " ".join(["cfs", *map(quoted, words)])
 
 
 def repair_command(store: Path) -> str:

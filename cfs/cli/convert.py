@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import CfsError
-from ..text import count, printable
+from ..text import count, printable, quoted
 from . import common, transfer
 from .common import size
 
@@ -63,7 +63,8 @@ def _convert(places: Places, args: argparse.Namespace) -> int:
     if places.is_mounted:
         if (earlier := record.load(places.store)) and not earlier.is_finished:
             raise CfsError(
-                f"the mount on {folder} may hide files that have not moved; first: cfs umount {folder}"
+                f"the mount on {folder} may hide files that have not moved; first: "
+                f"cfs umount {quoted(places.folder)}"
             )
     else:
         drivers.load("auto")  # find out now if nothing can be mounted

@@ -12,7 +12,7 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 from ..errors import CfsError
-from ..text import describe, printable
+from ..text import describe, printable, quoted
 from . import common
 from .common import ratio, size
 
@@ -80,7 +80,7 @@ def _locate(path: str) -> Target:
             raise
         os.stat(path)
     name = printable(path)
-    hint = f"; to see what it would take in one: cfs estimate {name}" if os.path.isdir(path) else ""
+    hint = f"; to see what it would take in one: cfs estimate {quoted(path)}" if os.path.isdir(path) else ""
     raise CfsError(f"{name} is not in a cfs mount or store{hint}")
 
 

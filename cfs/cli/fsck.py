@@ -11,7 +11,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from ..errors import StoreInUse
-from ..text import count, printable
+from ..text import count, printable, quoted
 from . import common
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     path = locate(args.store).store
     if args.repair and (mount := mounts.of(path)) and mounts.is_alive(mount):
         raise StoreInUse(
-            f"{printable(path)} is mounted; to repair it, first: cfs umount {printable(mount.point)}"
+            f"{printable(path)} is mounted; to repair it, first: cfs umount {quoted(mount.point)}"
         )
     bar = functools.partial(common.progress_bar, "checking")
     with common.progress_bar("reading the index"):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import CfsError
-from ..text import count, printable
+from ..text import count, quoted
 from . import common
 from .common import ratio, size
 
@@ -115,5 +115,5 @@ def _show(report: dict[str, Any], store: Path) -> None:
         print(f"store:  {size(report['stored_bytes_before'])} -> {size(report['stored_bytes'])}")
     if report["blocks_damaged"]:
         print(
-            f"{count(report['blocks_damaged'], 'block')} can't be read; for the files: cfs fsck {printable(store)}"
+            f"{count(report['blocks_damaged'], 'block')} can't be read; for the files: cfs fsck {quoted(store)}"
         )

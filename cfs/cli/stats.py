@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from ..text import count, printable
@@ -45,10 +46,10 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         common.print_json(report)
     else:
-        _show(report)
+        _show(report, path)
 
 
-def _show(report: dict[str, Any]) -> None:
+def _show(report: dict[str, Any], store: Path) -> None:
     stored, daemon, similar = report["stored_bytes"], report["daemon"], report["similar"]
     rows = [
         (
@@ -81,7 +82,7 @@ def _show(report: dict[str, Any]) -> None:
         rows.append(
             (
                 "last scrub",
-                f"found {count(report['scrub_problems'], 'problem')}; run: {common.command('fsck', report['store'])}",
+                f"found {count(report['scrub_problems'], 'problem')}; run: {common.command('fsck', store)}",
             )
         )
     common.print_table(rows, "<<")

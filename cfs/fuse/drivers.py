@@ -60,7 +60,7 @@ def load(choice: str) -> Driver:
 def errno_of(error: Exception, request: str) -> int:
     """Return what a program is told when a handler raises. What is no plain refusal is logged."""
     if isinstance(error, Damaged):
-        log.error("%s: %s; run cfs fsck", request, error.strerror)
+        log.error("%s: %s; for the files and the remedy: cfs status", request, error.strerror)
     elif not isinstance(error, OSError) or not error.errno or error.filename:
         log.error("%s failed", request, exc_info=error)
     else:

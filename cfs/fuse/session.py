@@ -18,7 +18,7 @@ from ..control.target import open_store
 from ..errors import CfsError
 from ..recompress.supervisor import Supervisor
 from ..store.store import Mode, create, is_store, is_vacant, load_policy, require_store
-from ..text import describe, printable
+from ..text import describe, printable, quoted
 from ..volume import Atime, Volume
 from . import drivers, unmount
 from .events import Events
@@ -46,7 +46,7 @@ def prepare(store: Path, point: Path, options: Options) -> drivers.Driver:
     if mount := mounts.at(point):
         raise CfsError(
             f"{printable(point)} is in use: {printable(mount.store)} is already mounted there; "
-            f"to free it: cfs umount {printable(point)}"
+            f"to free it: cfs umount {quoted(point)}"
         )
     if point.exists() and not point.is_dir():
         raise CfsError(f"{printable(point)} is not a folder, so nothing can be mounted on it")
@@ -54,7 +54,7 @@ def prepare(store: Path, point: Path, options: Options) -> drivers.Driver:
     if "packs" in hidden and is_store(point):
         raise CfsError(
             f"{printable(point)} is a store, and a mount on it would hide it; the store comes first: "
-            f"cfs mount {printable(point)} {printable(store)}"
+            f"cfs mount {quoted(point)} {quoted(store)}"
         )
     if point.name == "packs" and is_store(point.parent):
         raise CfsError(f"{printable(point)} is part of a store; choose a mount point outside it")

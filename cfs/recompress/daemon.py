@@ -16,7 +16,7 @@ from .. import control, mounts
 from ..config import ConfigError
 from ..errors import CfsError, StoreInUse
 from ..store.store import CONFIG_NAME, INDEX_NAME, load_policy
-from ..text import printable
+from ..text import printable, quoted
 from . import link
 from .priority import lower_priority
 from .scheduler import Scheduler, Stopped
@@ -61,7 +61,7 @@ def _sole_daemon(store: Path, wait: bool) -> Iterator[None]:
             fcntl.flock(folder, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         except BlockingIOError:
             raise CfsError(
-                f"{printable(store)} already has a daemon; to see what it is doing: cfs status {printable(store)}"
+                f"{printable(store)} already has a daemon; to see what it is doing: cfs status {quoted(store)}"
             ) from None
         yield
     finally:

@@ -12,6 +12,7 @@ from .. import codecs
 from ..errors import Damaged
 from ..store.model import RECORD_HEADER_SIZE
 from ..store.store import Record
+from ..text import quoted
 from . import media
 from .encoder import Encoded, Encoder, WrongEncoding
 from .jobs import Job, Summary
@@ -111,7 +112,12 @@ class Runner:
                 summary.blocks_overtaken += 1
                 return
             whose = f" of inode {job.ino}" if job.ino else ""
-            log.error("a block%s can't be read (%s); run cfs fsck", whose, error.strerror)
+            log.error(
+                "a block%s can't be read (%s); run: cfs fsck %s",
+                whose,
+                error.strerror,
+                quoted(self._store.path),
+            )
             summary.blocks_damaged += 1
             return
         except WrongEncoding as error:

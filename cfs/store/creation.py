@@ -11,7 +11,7 @@ from pathlib import Path
 from .. import buckets
 from ..errors import CfsError
 from ..machine import disk_usage
-from ..text import printable
+from ..text import printable, quoted
 from . import index as index_package
 from .backend.bucket import lookup
 from .backend.folder import DRAFT, MANIFEST, Folder, make_folder, pack_name, sync_path
@@ -57,10 +57,12 @@ def require_store(path: Path) -> None:
     if path.exists() and not path.is_dir():
         raise CfsError(f"{name} is not a store: it is not a folder")
     if is_vacant(path):
-        raise CfsError(f"there is no store at {name}; to make one: cfs init {name}")
+        raise CfsError(f"there is no store at {name}; to make one: cfs init {quoted(path)}")
     if buckets.address_of(path):
         raise CfsError(f"{name} holds objects but no store's manifest; name a store, or an empty prefix")
-    raise CfsError(f"{name} holds files but is not a store; to copy them into one: cfs import {name} STORE")
+    raise CfsError(
+        f"{name} holds files but is not a store; to copy them into one: cfs import {quoted(path)} STORE"
+    )
 
 
 def stored_size(path: Path) -> int:

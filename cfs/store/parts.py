@@ -14,7 +14,7 @@ from typing import Protocol
 from .. import buckets
 from ..config import Config
 from ..errors import CfsError
-from ..text import printable
+from ..text import printable, quoted
 from . import remote
 from .backend.bucket import lookup
 from .backend.bucket.home import Home
@@ -181,7 +181,7 @@ class Parts:
             if self.writable and has_no_room(self.path):
                 raise CfsError(
                     f"the disk that holds {name} has no room left for the index; free a few "
-                    "megabytes on it, or read the store with: cfs mount -o ro"
+                    f"megabytes on it, or read the store with: cfs mount -o ro {quoted(self.path)} DIR"
                 ) from None
             if error.filename or isinstance(error, CfsError):
                 raise

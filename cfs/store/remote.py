@@ -10,7 +10,7 @@ from pathlib import Path
 from ..config import Config
 from ..config.units import format_size
 from ..errors import CfsError
-from ..text import describe, printable
+from ..text import describe, printable, quoted
 from .backend.bucket import lookup
 from .backend.bucket.home import Home
 from .backend.bucket.packs import Bucket, WritableBucket
@@ -101,5 +101,5 @@ def finish(
             return before_unlock(set_aside)
         raise CfsError(
             f"{describe(error)}; {format_size(bucket.home.unsent_bytes_and_age()[0])} stay in "
-            f"{os.fspath(bucket.home.path)}; to send them, mount it again or: cfs compact {name}"
+            f"{os.fspath(bucket.home.path)}; to send them, mount it again or: cfs compact {quoted(bucket.home.path)}"
         ) from None

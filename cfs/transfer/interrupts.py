@@ -1,10 +1,26 @@
-"""Ctrl-C, put off until the work is at a point where it can stop."""
+"""Stopping a transfer at a point from which it can go on: after Ctrl-C, or on a full disk."""
 
 from __future__ import annotations
 
 import contextlib
 import signal
 from collections.abc import Callable, Iterator
+
+from ..errors import CfsError, is_full
+from .report import Report
+
+
+@contextlib.contextmanager
+def stoppable(report: Report, if_full: str) -> Iterator[None]:
+    """Note a Ctrl-C in the report, and turn a full disk into an error that starts with `if_full`."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        report.interrupted = True
+    except OSError as error:
+        if not is_full(error):
+            raise
+        raise CfsError(f"{if_full}; free some space, and run this again to go on") from None
 
 
 @contextlib.contextmanager

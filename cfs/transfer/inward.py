@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from .. import buckets, mounts
 from ..config import Config
 from ..control.service import Service
 from ..control.target import open_store, open_to_read
-from ..errors import CfsError, is_full
+from ..errors import CfsError
 from ..machine import cores
 from ..recompress import link, passes
 from ..recompress.policy import Orders
@@ -23,7 +22,7 @@ from ..store.store import (
     is_vacant,
     load_policy,
 )
-from ..text import printable
+from ..text import printable, quoted
 from ..volume import Volume
 from . import interrupts
 from .importer import Importer
@@ -60,9 +59,11 @@ def find_goal(top: Path, name: StrPath, block_size: int | None, config: StrPath 
         if top.is_relative_to(mount.point) or mount.point.is_relative_to(top):
             raise CfsError(f"{point} and {printable(top)} lie one in the other; within a volume, use cp -a")
         if not mounts.is_alive(mount):
-            raise CfsError(f"the mount on {point} is dead; first: cfs mount {printable(path)} {point}")
+            raise CfsError(
+                f"the mount on {point} is dead; first: cfs mount {quoted(path)} {quoted(mount.point)}"
+            )
         if mount.read_only:
-            raise CfsError(f"{point} is mounted read-only; first: cfs umount {point}")
+            raise CfsError(f"{point} is mounted read-only; first: cfs umount {quoted(mount.point)}")
     if is_store(path):
         # The same command must be able to go on after a stop, so only a flag that disagrees is a mistake.
         if config and load_policy(path, config)[1] != load_policy(path)[1]:
@@ -134,15 +135,5 @@ def import_through_mount(
     return report
 
 
-@contextlib.contextmanager
-def _stoppable(store: Path, report: Report) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        report.interrupted = True
-    except OSError as error:
-        if not is_full(error):
-            raise
-        raise CfsError(
-            f"the disk that holds {printable(store)} is full; free some space, and run this again to go on"
-        ) from None
+def _stoppable(store: Path, report: Report) -> contextlib.AbstractContextManager[None]:
+    return interrupts.stoppable(report, f"the disk that holds {printable(store)} is full")

@@ -12,7 +12,7 @@ from ..control import target
 from ..errors import CfsError
 from ..store.model import ROOT
 from ..store.store import StrPath
-from ..text import printable
+from ..text import printable, quoted
 from ..volume.snapshots import named
 from ..volume.walk import Place
 from . import destination, interrupts
@@ -53,7 +53,7 @@ def export_tree(
         for one in paths:
             if not store.tree().find(one, root):
                 raise CfsError(
-                    f"the volume has no {printable(one)}; to see what it has: cfs ls {printable(path)}"
+                    f"the volume has no {printable(one)}; to see what it has: cfs ls {quoted(path)}"
                 )
         for loss in store.facts().losses.splitlines():
             report.fail(Place(), f"{loss}; files may be missing or out of date")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import stat
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ class Footprint:
         self.files = 0
         self.logical_bytes = 0
         self._shares: dict[int, list[int]] = {}
-        self._files: set[tuple[bytes, int]] = set()
+        self._inos: dict[bytes, set[int]] = defaultdict(set)
         self._keys: set[int] = set()  # each store hashes with its own secret, so theirs differ
 
     @property
@@ -34,8 +35,8 @@ class Footprint:
         return {codecs.name_of(codec): CodecShare(*share) for codec, share in sorted(self._shares.items())}
 
     def add_file(self, volume: bytes, inode: Inode) -> None:
-        if (volume, inode.ino) not in self._files:
-            self._files.add((volume, inode.ino))
+        if inode.ino not in (inos := self._inos[volume]):
+            inos.add(inode.ino)
             self.files += 1
             self.logical_bytes += inode.size
 

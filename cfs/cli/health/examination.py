@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import shlex
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +17,7 @@ from ...control.service import NO_DAEMON
 from ...errors import CfsError, Damaged
 from ...mounts import Mount
 from ...store.store import CONFIG_NAME, Mode, Store, is_store, load_policy, writer_pids
-from ...text import count, describe, printable
+from ...text import count, describe, printable, quoted
 from ...transfer.backup import last_backup
 from ...transfer.convert import record
 from ...transfer.convert.places import Places
@@ -137,7 +136,7 @@ def _examine_policy(health: Health, path: Path, mount: Mount | None, writer: dic
     if health.policy_error:
         effect = "the earlier one stays in force" if mount else "the store can't be mounted"
         file = writer["policy_file"] if mount and writer else os.path.join(path, CONFIG_NAME)
-        fix = f"${{EDITOR:-vi}} {shlex.quote(file)}"
+        fix = f"${{EDITOR:-vi}} {quoted(file)}"
         health.add("policy", f"the policy is invalid, so {effect}: {health.policy_error}", fix)
     if mount and health.needs_remount:
         cause = f"these keys of the policy need a remount: {', '.join(health.needs_remount)}"

@@ -31,7 +31,7 @@ class Folder:
     """A store's `packs` folder. `Backend` says what the methods promise."""
 
     def __init__(self, store: Path) -> None:
-        self._store = store
+        self.store = store
         self._folder = store / "packs"
         # A file closes with its last reference, so dropping one never pulls it from under a reader.
         self._readers: dict[int, _File] = {}
@@ -66,7 +66,7 @@ class Folder:
 
     def create(self, number: int) -> None:
         file = self._open(self._writers, number, os.O_RDWR | os.O_CREAT | os.O_EXCL)
-        give_to_owner(self._store, file.fileno())
+        give_to_owner(self.store, file.fileno())
 
     def write(self, number: int, offset: int, parts: Iterable[Bytes]) -> None:
         file = self._writer(number)
@@ -117,7 +117,7 @@ class Folder:
         self.forget(number)
 
     def set_aside(self, number: int) -> None:
-        set_aside(self._store, self._path(number))
+        set_aside(self.store, self._path(number))
         self.forget(number)
 
     def forget(self, number: int) -> None:

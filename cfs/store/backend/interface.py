@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Protocol
 
 from ...codecs import Bytes
@@ -14,6 +15,9 @@ class Backend(Protocol):
     A pack that is missing raises FileNotFoundError. One that is out of reach for now raises Unreachable, which
     says nothing about its bytes. Any thread may call any method.
     """
+
+    store: Path
+    """The store whose packs these are, for messages."""
 
     def numbers(self) -> list[int]: ...
 

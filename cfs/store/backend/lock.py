@@ -11,7 +11,6 @@ import errno
 import fcntl
 import os
 import random
-import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +18,7 @@ from pathlib import Path
 from ... import mounts
 from ...errors import CfsError, StoreInUse
 from ...machine import flock_holders
-from ...text import printable
+from ...text import printable, quoted
 from . import claim
 from .claim import is_lock_file
 from .holder import PREFIX, Holder
@@ -105,7 +104,7 @@ class Lock:
                 return None  # files must be removable to make room; `check` claims the store once it can
             raise CfsError(
                 f"the disk that holds {printable(self._store)} has no room even for an empty lock file; "
-                f"remove a file from it, or read the store with: cfs mount -o ro {printable(self._store)} DIR"
+                f"remove a file from it, or read the store with: cfs mount -o ro {quoted(self._store)} DIR"
             ) from None
         self._claim = None if rival else self._me.name
         return rival
@@ -155,7 +154,7 @@ class Lock:
         if not writer and (pids := flock_holders(self._store)):
             who = f" (process {', '.join(map(str, pids))})"
         if mount := mounts.of(self._store):
-            return f"it is mounted{who}; to free it: cfs umount {printable(mount.point)}"
+            return f"it is mounted{who}; to free it: cfs umount {quoted(mount.point)}"
         return f"another cfs process has it open{who}; wait for that to end"
 
     def _describe_rival(self, rival: Holder) -> str:
@@ -164,7 +163,7 @@ class Lock:
             return f"{who}; unmount it there or, if this is a snapshot, copy the folder and open the copy"
         if rival.is_running(self._me):
             return f"{who} by another path; unmount it there, or wait for that to end"
-        files = f"{shlex.quote(printable(self._store))}/{PREFIX}*"
+        files = f"{quoted(self._store)}/{PREFIX}*"
         return f"{who}; unmount it there or, if you are sure that the process is gone: rm {files}"
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ...errors import Damaged, Unreachable
+from ...text import quoted
 from ..backend.folder import pack_name
 from ..backend.interface import Backend
 from ..format import record_table, seal
@@ -207,9 +208,10 @@ class Packs:
                     for listener in self._subscribers:
                         listener(f"{pack_name(number)} is damaged, and was read from parity")
                     log.warning(
-                        "%s is damaged at byte %d and was read from parity; unmount, and run cfs fsck --repair",
+                        "%s is damaged at byte %d and was read from parity; unmount, and run: cfs fsck --repair %s",
                         pack_name(number),
                         sector * SECTOR,
+                        quoted(self.disk.store),
                     )
             sectors.append(content)
         return memoryview(b"".join(sectors))[offset % SECTOR :]

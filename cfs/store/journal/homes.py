@@ -6,7 +6,6 @@ import contextlib
 import fcntl
 import logging
 import os
-import shlex
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from pathlib import Path
 from ... import buckets
 from ...config import Config
 from ...errors import CfsError, StoreInUse, Unreachable
-from ...text import printable
+from ...text import printable, quoted
 from ..backend.bucket import head as heads
 from ..backend.bucket.client import Client
 from ..backend.bucket.head import Head, Item
@@ -129,7 +128,7 @@ def set_aside_unsent(home: Home) -> str:
     file.remove(home.path / NAME)
     return (
         "the changes that this machine had not sent are kept apart; get them soon, while the bucket still has "
-        f"the older data that they build on: cfs export {shlex.quote(os.fspath(place))} DIR"
+        f"the older data that they build on: cfs export {quoted(place)} DIR"
     )
 
 
@@ -155,7 +154,7 @@ def fetch_index(bucket: Bucket) -> None:
 
 
 def no_store(path: Path) -> CfsError:
-    return CfsError(f"there is no store at {printable(path)}; to make one: cfs init {printable(path)}")
+    return CfsError(f"there is no store at {printable(path)}; to make one: cfs init {quoted(path)}")
 
 
 def _bring_over_unsent(home: Home, client: Client) -> None:

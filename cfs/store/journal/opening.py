@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...errors import CfsError
-from ...text import printable
+from ...text import printable, quoted
 from ..backend.bucket.packs import Bucket
 from ..backend.folder import MANIFEST, Folder, set_aside
 from ..backend.interface import Backend
@@ -158,7 +158,9 @@ class Opening:
             if not self._writes_packs:
                 return place
             if index.facts.losses:
-                raise IndexDamaged("the packs lack some metadata too; unmount, and run cfs fsck")
+                raise IndexDamaged(
+                    f"the packs lack some metadata too; unmount, and run: cfs fsck {quoted(self._path)}"
+                )
             for pack in recovery.unsealed:  # the index is never ahead of the packs
                 disk.sync(pack.state.number)
             disk.sync_names()

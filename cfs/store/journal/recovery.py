@@ -6,6 +6,7 @@ import logging
 from dataclasses import dataclass, field
 
 from ...errors import CfsError, is_full
+from ...text import quoted
 from ..backend.folder import pack_name
 from ..blocks.headers import header_of
 from ..blocks.log import OpenPack
@@ -72,7 +73,9 @@ def catch_up(
             pack.number for pack in index.layout.packs() if pack.number in listed or pack.live
         }
         for number in sorted(missing):
-            log.error("%s is missing; put it back, or run cfs fsck", pack_name(number))
+            log.error(
+                "%s is missing; put it back, or run: cfs fsck %s", pack_name(number), quoted(packs.disk.store)
+            )
         # Compaction deleted the others, and the index has not heard of that.
         index.layout.drop_packs(vanished - missing)
         if scan.recovery.behind or index.seq != seq:

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from ...errors import Damaged, refusal
+from ...text import quoted
 from ..backend.folder import pack_name
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
@@ -111,7 +112,9 @@ class Compactor:
             leaving = set(numbers) if salvage else whole - self._with_live_blocks()
             for number in set(numbers) - leaving:
                 log.warning(
-                    "%s is damaged, so it was not compacted; run cfs fsck --repair", pack_name(number)
+                    "%s is damaged, so it was not compacted; unmount, and run: cfs fsck --repair %s",
+                    pack_name(number),
+                    quoted(self._packs.disk.store),
                 )
                 self._damaged.add(number)
             if leaving:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Set
 
 from ...errors import CfsError, Damaged
+from ...text import quoted
 from ..blocks import notes
 from ..blocks.blocks import Blocks
 from ..blocks.log import Log
@@ -163,7 +164,10 @@ class Metadata:
             try:
                 self._log.append(Role.METADATA, [notes.read(self._packs, copies)], is_move=True)
             except Damaged:
-                log.error("both copies of a metadata record are damaged; run cfs fsck")
+                log.error(
+                    "both copies of a metadata record are damaged; run: cfs fsck %s",
+                    quoted(self._packs.disk.store),
+                )
                 self._drop(copies)
         self._commit()
         if self.checkpoint_is_due():

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from ...errors import CfsError, Damaged, is_full
 from ...store.model import ROOT, ROUTINE, THOROUGH, Inode
 from ...store.store import Store
-from ...text import printable
+from ...text import quoted
 from ...volume import Volume
 from ...volume.walk import Place, Visit, Walk
 from .. import destination, source
@@ -47,7 +47,7 @@ class _File:
 def walk_volume(store: Store) -> Walk:
     top = store.tree().inode(ROOT)
     if not top:
-        raise CfsError(f"the volume has lost its root; run: cfs fsck --repair {printable(store.path)}")
+        raise CfsError(f"the volume has lost its root; run: cfs fsck --repair {quoted(store.path)}")
     return Walk(store.tree(), top)
 
 

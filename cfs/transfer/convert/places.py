@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -17,7 +16,7 @@ from ...errors import CfsError
 from ...fuse.unmount import clear_if_dead
 from ...store.model import ROOT
 from ...store.store import CONFIG_NAME, INDEX_NAME, Mode, is_store, is_vacant
-from ...text import printable
+from ...text import printable, quoted
 from ..descent import FOLDER, closing
 from ..destination import sync_filesystem
 from ..source import require_folder
@@ -42,13 +41,15 @@ class Places(NamedTuple):
         return _signpost(self.folder)
 
     def command(self, back: bool) -> str:
-        store = [] if self.store == _default_store(self.folder) else ["--store", printable(self.store)]
-        return shlex.join(["cfs", "convert", *(["--back"] if back else []), printable(self.folder), *store])
+        store = [] if self.store == _default_store(self.folder) else ["--store", quoted(self.store)]
+        return " ".join(["cfs", "convert", *(["--back"] if back else []), quoted(self.folder), *store])
 
 
 def find(folder_name: str, store_name: str | None) -> Places:
-    if "://" in (store_name or ""):
-        raise CfsError(f"convert needs a store on a disk; to fill a bucket: cfs import DIR {store_name}")
+    if store_name and "://" in store_name:
+        raise CfsError(
+            f"convert needs a store on a disk; to fill a bucket: cfs import DIR {quoted(store_name)}"
+        )
     folder = mounts.resolve_point(folder_name)
     mount = mounts.at(folder)
     if folder == folder.parent:
@@ -64,12 +65,14 @@ def find(folder_name: str, store_name: str | None) -> Places:
     if mount and mount.store != store:
         raise CfsError(f"{shown} is the mount of another store, {printable(mount.store)}; leave out --store")
     if "://" in printable(store) or not store.is_absolute():
-        raise CfsError(f"{shown} is the mount of a bucket; to copy its files out: cfs export {shown} DIR")
+        raise CfsError(
+            f"{shown} is the mount of a bucket; to copy its files out: cfs export {quoted(folder)} DIR"
+        )
     if store.is_relative_to(folder) or folder.is_relative_to(store):
         raise CfsError(f"{printable(store)} and {shown} lie one in the other; give another --store")
     if other := next((m for m in mounts.mounts() if m.store == store and m.point != folder), None):
         point = printable(other.point)
-        raise CfsError(f"{printable(store)} is mounted on {point}; first: cfs umount {point}")
+        raise CfsError(f"{printable(store)} is mounted on {point}; first: cfs umount {quoted(other.point)}")
     if around := mounts.holding(folder.parent):
         raise CfsError(f"{shown} is in a cfs volume already, which is mounted on {printable(around.point)}")
     _require_independent(folder)
@@ -90,7 +93,7 @@ def require_fit_to_fill(places: Places) -> None:
     for mount in mounts.mounts():
         if mount.store.is_relative_to(folder):
             raise CfsError(
-                f"{printable(mount.store)} is a store in use; first: cfs umount {printable(mount.point)}"
+                f"{printable(mount.store)} is a store in use; first: cfs umount {quoted(mount.point)}"
             )
     finish_deleting(places)
     if store.exists() and store.stat().st_uid not in (os.geteuid(), folder.stat().st_uid):
@@ -103,7 +106,7 @@ def require_fit_to_fill(places: Places) -> None:
             if opened.tree().children(ROOT):
                 raise CfsError(
                     f"{printable(store)} is a store with files of its own; give another --store, or mount it: "
-                    f"cfs mount {printable(store)} DIR"
+                    f"cfs mount {quoted(store)} DIR"
                 )
 
 

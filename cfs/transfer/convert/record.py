@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...errors import CfsError
 from ...store.store import give_to_owner
-from ...text import printable
+from ...text import printable, quoted
 from ..descent import FOLDER, closing
 
 NAME = "conversion.json"
@@ -31,7 +31,7 @@ def load(store: Path) -> Record | None:
         return None
     except (ValueError, TypeError):
         raise CfsError(
-            f"{printable(store / NAME)} is damaged; `cfs export {printable(store)} DIR` copies the files out"
+            f"{printable(store / NAME)} is damaged; `cfs export {quoted(store)} DIR` copies the files out"
         ) from None
 
 

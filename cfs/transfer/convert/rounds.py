@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 
 from ...control.service import Service
 from ...control.target import open_store
-from ...errors import CfsError, is_full
+from ...errors import CfsError
 from ...store.store import Store, create, is_store, load_policy
-from ...text import count, printable
+from ...text import count, printable, quoted
 from ...volume import Volume
 from ...volume.walk import Place
 from .. import interrupts
@@ -60,10 +60,13 @@ def require_fit_to_empty(store: Store) -> None:
     if snapshots := list(store.tree().snapshots()):
         raise CfsError(
             f"{name} has {count(len(snapshots), 'snapshot')}, which a plain folder can't keep; "
-            f"`cfs snapshot list {name}` shows them, and `cfs snapshot delete {name} NAME` removes one"
+            f"`cfs snapshot list {quoted(store.path)}` shows them, and "
+            f"`cfs snapshot delete {quoted(store.path)} NAME` removes one"
         )
     if store.facts().losses:
-        raise CfsError(f"{name} is damaged, and may be missing files; first: cfs fsck --repair {name}")
+        raise CfsError(
+            f"{name} is damaged, and may be missing files; first: cfs fsck --repair {quoted(store.path)}"
+        )
 
 
 def move_out(places: Places, plain: PlainFolder, plan: Plan, bars: Bars) -> Report:
@@ -104,17 +107,9 @@ def _running(places: Places, plan: Plan, report: Report, bars: Bars) -> Iterator
             counted = report.files
             check()
 
-        try:
+        folder, store = map(printable, places)
+        with interrupts.stoppable(report, f"the disk is full; every file is whole in {folder} or in {store}"):
             yield progress
-        except KeyboardInterrupt:
-            report.interrupted = True
-        except OSError as error:
-            if not is_full(error):
-                raise
-            raise CfsError(
-                f"the disk is full; every file is whole in {printable(places.folder)} or in "
-                f"{printable(places.store)}; free some room, and run this again to go on"
-            ) from None
 
 
 @contextlib.contextmanager

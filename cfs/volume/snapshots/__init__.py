@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from ...errors import CfsError
 from ...store.model import ROOT, SNAPSHOTS, SNAPSHOTS_NAME, Snapshot
 from ...store.store import Difference, Store
-from ...text import printable
+from ...text import printable, quoted
 from ..handles import Handles
 from ..state import State
 from .restore import Restoration, Stale
@@ -23,7 +23,7 @@ def named(store: Store, name: bytes) -> Snapshot:
     if not snapshot:
         raise CfsError(
             f"there is no snapshot called {printable(name)}; to see those there are: "
-            f"cfs snapshot list {printable(store.path)}"
+            f"cfs snapshot list {quoted(store.path)}"
         )
     return snapshot
 

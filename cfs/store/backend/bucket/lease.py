@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ....errors import CfsError, StoreInUse, Unreachable
-from ....text import printable
+from ....text import printable, quoted
 from .client import ABSENT, Client, Conflict, Fetched, pause, retry
 from .head import random_name
 
@@ -124,6 +124,6 @@ def _probe(client: Client) -> float:
             retry(lambda: client.put(PROBE_NAME, b"a condition was ignored\n", over))  # noqa: B023
             raise CfsError(
                 f"the server of {client.address.url} ignores conditional writes, so two writers could destroy "
-                "the volume; use another server, or only read it: cfs mount -o ro"
+                f"the volume; use another server, or only read it: cfs mount -o ro {quoted(client.address.url)} DIR"
             )
     return retry(lambda: client.get(PROBE_NAME)).modified
