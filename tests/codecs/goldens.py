@@ -1,6 +1,7 @@
 """Golden payloads: what released encoders wrote, which every later decoder must still read.
 
-`python -m tests.codecs.goldens [CODEC...]` writes those that are missing, as golden/CODEC.CASE.bin.
+`python -m tests.codecs.goldens [CODEC...]` writes those that are missing, as golden/CODEC.CASE.bin
+and, for blocks that have a base, golden/delta/CODEC.CASE.bin.
 It never replaces one: an encoder may change freely, but a format only under a new codec id.
 """
 
@@ -49,6 +50,32 @@ _MEDIA_CASES = {
 }
 
 
+def _rewritten(base: bytes, new: bytes) -> tuple[bytes, bytes]:
+    """Return a block with bytes replaced, inserted, dropped and moved both ways, and its base."""
+    pieces = [new[:40], base[:3000], new[40:60], base[3020:5000], new[60:700], base[5000:7000], base[9000:]]
+    return b"".join([*pieces, base[500:1500], new[700:]]), base
+
+
+def _long_history() -> tuple[bytes, bytes]:
+    """Return a block with many small edits, whose base is longer than a codec learns."""
+    base = samples.text(300_000, "history")
+    edits = (base[at : at + 1900] + b"%d" % at for at in range(0, 280_000, 2000))
+    return b"".join(edits) + samples.text(20_000, "added"), base
+
+
+DELTA_CASES: dict[str, Callable[[], tuple[bytes, bytes]]] = {
+    "text": lambda: _rewritten(samples.text(12_000), samples.text(1000, "new")),
+    "primed": lambda: _rewritten(samples.program(12_000, "old"), samples.program(1000, "new")),
+    "table": lambda: _rewritten(samples.table(12_000), samples.table(3000, "new")),
+    "noise": lambda: _rewritten(samples.noise(12_000), samples.noise(800, "new")),
+    "part": lambda: (samples.text(9000)[777:8000], samples.text(9000)),
+    "unlike": lambda: (samples.text(2000, "one"), samples.text(5000, "other")),
+    "long": _long_history,
+}
+"""Each gives a block and its base."""
+DELTAS = [(spec.name, case) for spec in codecs.SPECS.values() if spec.takes_base for case in DELTA_CASES]
+
+
 def cases_of(name: str) -> list[str]:
     spec = codecs.spec_of(name)
     if spec.group == "media":
@@ -59,6 +86,10 @@ def cases_of(name: str) -> list[str]:
 
 def path_of(name: str, case: str) -> Path:
     return FOLDER / f"{name}.{case}.bin"
+
+
+def delta_path_of(name: str, case: str) -> Path:
+    return FOLDER / "delta" / f"{name}.{case}.bin"
 
 
 def codec_for(name: str, case: str) -> codecs.Codec:
@@ -74,6 +105,12 @@ def write_missing(names: list[str]) -> None:
             if not path.exists():
                 path.write_bytes(codec_for(name, case).encode(CASES[case]()))
                 print(f"wrote {path}")
+    for name, case in DELTAS:
+        path = delta_path_of(name, case)
+        if name in names and not path.exists():
+            data, base = DELTA_CASES[case]()
+            path.write_bytes(codec_for(name, case).encode_against(data, base, len(data)))
+            print(f"wrote {path}")
 
 
 if __name__ == "__main__":

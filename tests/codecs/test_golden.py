@@ -18,3 +18,10 @@ def test_golden_payload_still_decodes(stem: str) -> None:
     name, case = stem.split(".")
     data = goldens.CASES[case]()
     assert goldens.codec_for(name, case).decode(goldens.path_of(name, case).read_bytes(), len(data)) == data
+
+
+@pytest.mark.parametrize(("name", "case"), goldens.DELTAS)
+def test_golden_payload_against_a_base_still_decodes(name: str, case: str) -> None:
+    data, base = goldens.DELTA_CASES[case]()
+    payload = goldens.delta_path_of(name, case).read_bytes()
+    assert goldens.codec_for(name, case).decode_against(payload, len(data), base) == data
