@@ -48,5 +48,6 @@ def test_every_name_in_a_suggested_command_is_quoted():
     assert not bare
 
 
-def test_no_message_suggests_fsck_without_a_store():
-    assert not [path.name for path in SOURCES if re.search(r'run:? cfs fsck( --repair)?"', path.read_text())]
+def test_no_suggested_command_lacks_its_store():
+    cut_short = re.compile(r'(run|:) cfs (?!status|codecs)[a-z]+( --repair| -o ro)?"[,)]')
+    assert not [path.name for path in SOURCES if cut_short.search(path.read_text())]

@@ -31,7 +31,9 @@ _FORESEEN_SHOWN = 10
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR")
-    parser.add_argument("--store", metavar="STORE", help="where the store is or goes (default DIR.cfs)")
+    parser.add_argument(
+        "--store", metavar="STORE", help="where the store is or goes: a folder (default DIR.cfs) or a bucket"
+    )
     parser.add_argument(
         "--back", action="store_true", help="unmount, move the files back into DIR, and delete the store"
     )
@@ -40,11 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .. import buckets
     from ..transfer.convert.places import find
 
-    if any(name and buckets.is_url(name) for name in (args.folder, args.store)):
-        raise CfsError("convert works on this machine only; to copy a folder into a bucket: cfs import")
     places = find(args.folder, args.store)
     os.chdir("/")  # it may be in the folder
     return (_convert_back if args.back else _convert)(places, args)
@@ -52,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _convert(places: Places, args: argparse.Namespace) -> int:
     from ..fuse import drivers
-    from ..machine import disk_usage
+    from ..store.store import stored_size
     from ..transfer.convert import plan, record, rounds
     from ..transfer.convert.places import remove_signpost, require_fit_to_fill
     from ..transfer.convert.plain import PlainFolder
@@ -75,7 +74,7 @@ def _convert(places: Places, args: argparse.Namespace) -> int:
             # A stopped run leaves dead bytes in the store, which count as room too.
             _confirm(places, planned, args, may_lack_room=bool(record.load(places.store)))
             report = rounds.move_in(places, plain, planned, common.progress_bar)
-    is_done, stored = not (report.problems or report.interrupted), disk_usage(places.store)
+    is_done, stored = not (report.problems or report.interrupted), stored_size(places.store)
     if is_done and not places.is_mounted:
         _mount(places)
         remove_signpost(places)
@@ -131,7 +130,7 @@ def _report_back(places: Places, report: Report, as_json: bool) -> int:
         "moved",
         as_json,
         store=printable(places.store),
-        store_deleted=not (report.problems or report.interrupted),
+        store_deleted=not (report.problems or report.interrupted or places.is_remote),
     )
     if status and not as_json:
         print(f"what has not moved is still in {printable(places.store)}")
@@ -140,6 +139,8 @@ def _report_back(places: Places, report: Report, as_json: bool) -> int:
         print(
             f"{printable(places.folder)} is a plain folder again; if /etc/fstab has a line for it, remove that"
         )
+        if places.is_remote:
+            print(f"{printable(places.store)} is an empty store now, and you may delete its objects")
     return status
 
 
@@ -196,8 +197,9 @@ def _mount(places: Places) -> None:
 
 
 def _fstab_line(places: Places) -> str:
-    def escaped(path: Path) -> str:
+    def escaped(path: Path | str) -> str:
         return "".join(chr(b) if 32 < b < 127 and b != ord("\\") else f"\\{b:03o}" for b in os.fsencode(path))
 
     # At boot it is root who mounts it, so its owner needs allow_other.
-    return f"{escaped(places.store)}  {escaped(places.folder)}  cfs  allow_other,nofail  0  0"
+    source, wait = (printable(places.store), ",_netdev") if places.is_remote else (places.store, "")
+    return f"{escaped(source)}  {escaped(places.folder)}  cfs  allow_other,nofail{wait}  0  0"

@@ -385,6 +385,11 @@ class Store:
         """Say whether a pack that the index names is really there."""
         return self._parts.disk.exists(number)
 
+    def evict_pack(self, number: int) -> None:
+        """Drop a pack from any cache, so that the next read shows what the disk or the bucket really holds."""
+        with contextlib.suppress(FileNotFoundError):  # compaction has deleted it
+            self._parts.disk.evict(number)
+
     def close_packs(self) -> None:
         """Close the packs that were read, or those that the writer deletes would keep their space."""
         self._parts.disk.close_readers()

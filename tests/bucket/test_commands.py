@@ -229,12 +229,8 @@ def test_helper_for_fstab_mounts_a_bucket_and_the_everyday_commands_read_it(buck
     assert bucket.machine().cfs("cat", bucket.url, "file").stdout == "data"
 
 
-def test_url_is_refused_where_only_a_folder_will_do(bucket, store, tmp_path):
+def test_url_is_refused_where_only_a_folder_will_do(bucket, store):
     machine = bucket.machine()
-    for words in (
-        ["export", store],
-        ["mount", store],
-        ["convert", "--yes", tree(tmp_path / "a", FILES), "--store"],
-    ):
+    for words in (["export", store], ["mount", store], ["convert", "--yes"]):
         assert "this machine" in machine.cfs(*words, bucket.url, status=1).stderr
-    assert not machine.proxy.requests and held_in(tmp_path / "a") == FILES
+    assert not machine.proxy.requests

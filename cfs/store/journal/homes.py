@@ -36,7 +36,9 @@ _COPIED_AT_ONCE = 32 << 20
 def take_over(path: Path, config: Config) -> WriterSession:
     """Become the bucket's writer, and bring the home in line with its head. It needs the store's lock."""
     if buckets.is_unsent(path):
-        raise CfsError(f"{printable(path)} can only be read; to copy its files out: cfs export")
+        raise CfsError(
+            f"{printable(path)} can only be read; to copy its files out: cfs export {quoted(path)} DIR"
+        )
     home = Home(path)
     home.make()
     client = client_of(path)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import stat
 from collections.abc import Callable
 
 from ...store.model import INCOMPLETE, Inode
-from ...store.store import Folder, Store
+from ...store.store import Store
 from .. import source
 from ..descent import pinned
 from ..extraction import read_block
@@ -22,7 +21,7 @@ def portable(xattrs: dict[bytes, bytes]) -> dict[bytes, bytes]:
 
 
 class Comparison:
-    """Make one after each commit: it has each pack read from the disk again, not from the kernel's cache.
+    """Make one after each commit: it has each pack read from the disk or the bucket again, not from a cache.
 
     Its methods raise Damaged where the store can't be read, and Unreadable where the plain file can't.
     """
@@ -30,7 +29,7 @@ class Comparison:
     def __init__(self, store: Store, evict: bool) -> None:
         self._store = store
         self._tree = store.tree()
-        self._disk = Folder(store.path) if evict else None
+        self._evicts = evict
         self._evicted: set[int] = set()
 
     def is_same_special(self, inode: Inode, folder: int, name: bytes) -> bool:
@@ -89,10 +88,9 @@ class Comparison:
         return True
 
     def _evict(self, pack: int) -> None:
-        if self._disk and pack not in self._evicted:
+        if self._evicts and pack not in self._evicted:
             self._evicted.add(pack)
-            with contextlib.suppress(FileNotFoundError):  # compaction has moved the block
-                self._disk.evict(pack)
+            self._store.evict_pack(pack)
 
 
 def _read(file: int, offset: int, size: int) -> bytes:

@@ -1,6 +1,7 @@
 """Moving a folder's files into a volume, a batch at a time.
 
-1. Copy each file, with all its names, and commit. The copies are provisional: their originals still count.
+1. Copy each file, with all its names, and commit, to the bucket too if there is one.
+   The copies are provisional: their originals still count.
 2. Compare each with its original, and rename the original aside, so that no program can open or replace it.
 3. Record that the copies are provisional no longer.
 4. Remove each original, unless it changed or gained a writer just before it was renamed.
@@ -218,6 +219,7 @@ class MoverIn(Mover):
         batch, self._batch = self._batch, []
         if batch:
             self._store.commit()
+            self._store.sync()  # for a store in a bucket, this waits for the upload
             self._writers.forget()
             comparison = Comparison(self._store, evict=True)
             try:

@@ -4,7 +4,7 @@
 2. Compare each with the store's, give it all its names, and sync again.
 3. Remove it from the volume, and compact the store when room runs short.
 
-Folders stay in the volume, with their attributes untouched, until the store is deleted.
+Folders stay in the volume, with their attributes untouched, until all files have gone.
 """
 
 from __future__ import annotations
@@ -103,6 +103,19 @@ class MoverOut(Mover):
                 with self._guard([Name(place, 0)]), source.reading():
                     self._furnish(f"/proc/self/fd/{self._plain.folder(place)}", inode)
         self._sync()
+
+    def remove_folders(self) -> None:
+        """Leave the volume empty, once the plain folders have their attributes."""
+        parents: list[int] = []
+        for place, inode, leaving in walk_volume(self._store):
+            self._progress(0)
+            if leaving:
+                parents.pop()
+                if parents:
+                    self._intake.unlink(parents[-1], place.name)
+            elif inode:
+                parents.append(inode.ino)
+        self._store.commit()
 
     def _files(self, fail: Fail, linked_only: bool = False) -> Iterator[tuple[Name, Inode]]:
         """Yield all but folders, and make those."""
@@ -214,7 +227,8 @@ class MoverOut(Mover):
                     self._intake.unlink(name.parent, name.place.name)
                     self._report.copied(file.inode.mode, file.inode.size * (name is file.holder), False)
             self._store.commit()
-        if room_wanted and self._plain.free_bytes() < room_wanted + 4 * BATCH_BYTES:
+        is_short = room_wanted and self._plain.free_bytes() < room_wanted + 4 * BATCH_BYTES
+        if is_short and not self._store.is_remote:
             self._store.compact(ROUTINE if self._plain.free_bytes() > 2 * room_wanted else THOROUGH)
             self._store.close_packs()
             self._sync()

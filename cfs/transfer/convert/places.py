@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from ... import mounts
+from ... import buckets, mounts
 from ...config import Config
 from ...control.target import open_store
 from ...errors import CfsError
@@ -36,6 +36,11 @@ class Places(NamedTuple):
         return bool(mount and mount.store == self.store)
 
     @property
+    def is_remote(self) -> bool:
+        """Whether the store is in a bucket. Its path is then that of its home on this machine."""
+        return bool(buckets.address_of(self.store))
+
+    @property
     def signpost(self) -> Path:
         """A symlink that leads the next run to a store that only the mount table named, once that no longer does."""
         return _signpost(self.folder)
@@ -46,10 +51,9 @@ class Places(NamedTuple):
 
 
 def find(folder_name: str, store_name: str | None) -> Places:
-    if store_name and "://" in store_name:
-        raise CfsError(
-            f"convert needs a store on a disk; to fill a bucket: cfs import DIR {quoted(store_name)}"
-        )
+    buckets.require_local(folder_name, "what is to be converted")
+    if store_name and "://" in store_name and not buckets.is_url(store_name):
+        raise CfsError("--store is a folder, or s3://BUCKET/PREFIX")
     folder = mounts.resolve_point(folder_name)
     mount = mounts.at(folder)
     if folder == folder.parent:
@@ -64,9 +68,9 @@ def find(folder_name: str, store_name: str | None) -> Places:
     places, shown = Places(folder, store), printable(folder)
     if mount and mount.store != store:
         raise CfsError(f"{shown} is the mount of another store, {printable(mount.store)}; leave out --store")
-    if "://" in printable(store) or not store.is_absolute():
+    if places.is_remote and store.is_relative_to(folder):
         raise CfsError(
-            f"{shown} is the mount of a bucket; to copy its files out: cfs export {quoted(folder)} DIR"
+            f"the cache of {printable(store)} would lie in {shown}; set XDG_CACHE_HOME to another folder"
         )
     if store.is_relative_to(folder) or folder.is_relative_to(store):
         raise CfsError(f"{printable(store)} and {shown} lie one in the other; give another --store")

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ... import codecs
+from ... import buckets, codecs
 from ...machine import disk_usage
 from ...store.model import RECORD_HEADER_SIZE
-from ...store.store import DEFAULT_BLOCK_SIZE, Store, writer_pids
+from ...store.store import DEFAULT_BLOCK_SIZE, Store, stored_size, writer_pids
 from ...volume.walk import Place
 from .. import source
 from ..descent import closing, identity
@@ -23,10 +23,14 @@ from .moving_out import plain_size, walk_volume
 from .plain import PlainFolder, free_bytes
 from .writers import OPEN_FOR_WRITING, Writers
 
+LEAST_CACHE = 4 << 20
+"""Of a store in a bucket."""
+
 _WORKING_ROOM = 4 << 20  # the store's reserve with the smallest packs, and one commit
 _SMALLEST_PACK, _LARGEST_PACK = 256 << 10, 64 << 20
 _OVERHEAD = 1.035  # parity, checksums and each block's metadata
 _BYTES_A_NAME = 150
+_BYTES_AN_INDEX_BYTE = 2000  # of large files
 _FILES_SAMPLED, _LARGEST_SAMPLED, _SAMPLES_OF_A_LARGE_FILE = 200, 32, 24
 
 
@@ -107,7 +111,9 @@ def moving_in(plain: PlainFolder, store: Path, progress: Callable[[int], object]
     kept = [size for unseen, size in links.values() if unseen > 0]
     plan.outside_links = len(kept)
     disk = next(folder for folder in (store, *store.parents) if folder.exists())
-    if _is_one_disk(disk, plain.path):
+    if buckets.address_of(store):  # a file of any size passes through the cache, and only the index stays
+        most, plan.largest = LEAST_CACHE + names * _BYTES_A_NAME + data // _BYTES_AN_INDEX_BYTE, 0
+    elif _is_one_disk(disk, plain.path):
         most = plan.largest + max(0, plan.bytes_after - (plan.bytes_before - sum(kept)))
     else:
         most = plan.bytes_after
@@ -117,7 +123,7 @@ def moving_in(plain: PlainFolder, store: Path, progress: Callable[[int], object]
 
 def moving_out(store: Store, disk: Path, progress: Callable[[int], object]) -> Plan:
     """`disk` is a folder on the filesystem that the files will go to."""
-    plan, seen = Plan(bytes_before=disk_usage(store.path), room_free=free_bytes(disk)), set()
+    plan, seen = Plan(bytes_before=stored_size(store.path), room_free=free_bytes(disk)), set()
     groups = {os.getegid(), *os.getgroups()}
     for place, inode, leaving in walk_volume(store):
         if not inode or leaving:
@@ -133,10 +139,12 @@ def moving_out(store: Store, disk: Path, progress: Callable[[int], object]) -> P
         progress(size)
         plan.logical_bytes += size
         plan.bytes_after += plain_size(store, inode)
-        if size > plan.largest:
+        if size > plan.largest and not store.is_remote:
             plan.largest = max(plan.largest, sum(b.ref.length for b in store.tree().file_blocks(inode.ino)))
     plan.room_needed = plan.bytes_when_idle = plan.bytes_after
-    if _is_one_disk(disk, store.path):
+    if store.is_remote:
+        plan.room_needed += (_WORKING_ROOM + LEAST_CACHE) * _is_one_disk(disk, store.path)
+    elif _is_one_disk(disk, store.path):
         index = plan.bytes_before - disk_usage(store.path / "packs")
         plan.room_free += _held_by_writer(store.path)
         growth = max(0, plan.bytes_after - plan.bytes_before + index)

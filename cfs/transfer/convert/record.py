@@ -35,6 +35,10 @@ def load(store: Path) -> Record | None:
         ) from None
 
 
+def remove(store: Path) -> None:
+    (store / NAME).unlink(missing_ok=True)
+
+
 def save(store: Path, record: Record) -> None:
     """Replace the record atomically and durably."""
     (store / DRAFT).unlink(missing_ok=True)

@@ -20,17 +20,19 @@ from ..report import NAME_WORK, Bars, Report
 from . import record
 from .moving_in import MoverIn
 from .moving_out import MoverOut, walk_volume
-from .places import Places, finish_deleting, retire
+from .places import Places, finish_deleting, remove_signpost, retire
 from .plain import PlainFolder, free_bytes
-from .plan import Plan
+from .plan import LEAST_CACHE, Plan
 
 _WORTH_REOPENING = 4  # times the size of pack
+_PACKS_CACHED = 8  # of a store in a bucket
 
 
 def move_in(places: Places, plain: PlainFolder, plan: Plan, bars: Bars) -> Report:
     """Move the folder into the store. Unless the report has problems or was interrupted, it is empty then."""
     report = Report()
     if not is_store(places.store):
+        record.remove(places.store)  # a bucket's home outlives a store that was deleted there
         create(places.store)
     with _running(places, plan, report, bars) as progress:
         while True:
@@ -70,7 +72,10 @@ def require_fit_to_empty(store: Store) -> None:
 
 
 def move_out(places: Places, plain: PlainFolder, plan: Plan, bars: Bars) -> Report:
-    """Move the store's files into the folder, and delete the store if that leaves none."""
+    """Move the store's files into the folder, and delete the store if that leaves none.
+
+    A store in a bucket is only emptied, since other machines may be reading it.
+    """
     report = Report()
     with _running(places, plan, report, bars) as progress:
         with _opened(places, plan.pack_size(plan.room_free - plan.room_needed)) as volume:
@@ -85,7 +90,14 @@ def move_out(places: Places, plain: PlainFolder, plan: Plan, bars: Bars) -> Repo
             if not report.problems:
                 require_fit_to_empty(volume.store)  # a snapshot may have been made meanwhile
                 _require_only_folders(volume.store)
-                volume.store.before_unlock(lambda: retire(places.store))
+                if places.is_remote:
+                    mover.remove_folders()
+                    volume.store.compact()
+                else:
+                    volume.store.before_unlock(lambda: retire(places.store))
+        if places.is_remote and not report.problems:
+            record.remove(places.store)
+            remove_signpost(places)
         finish_deleting(places)
     return report
 
@@ -118,8 +130,13 @@ def _opened(places: Places, pack_size: int) -> Iterator[Volume]:
     config = dataclasses.replace(
         config,
         store=dataclasses.replace(config.store, pack_size=min(pack_size, config.store.pack_size)),
-        cache=dataclasses.replace(config.cache, dirty=min(pack_size, config.cache.dirty)),
+        cache=dataclasses.replace(
+            config.cache,
+            dirty=min(pack_size, config.cache.dirty),
+            disk=min(max(LEAST_CACHE, _PACKS_CACHED * pack_size), config.cache.disk),
+        ),
     )
     volume = Volume(open_store(places.store, config=config), atime=False)
+    volume.store.syncs_remotely = True
     with Service(volume.store, policy, volume):
         yield volume

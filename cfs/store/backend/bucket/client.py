@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 from .... import buckets
 from ....buckets import Address
 from ....errors import CfsError, Unreachable
+from ....text import quoted
 
 T = TypeVar("T")
 
@@ -184,7 +185,9 @@ class Client:
             if code in _WRONG_KEYS or status == 401:
                 return Refused(f"{server} does not accept the keys for {url} ({code or status}); check them")
             if method in ("PUT", "DELETE"):
-                return Refused(f"these keys may not write to {url}; to read it: cfs mount -o ro")
+                return Refused(
+                    f"these keys may not write to {url}; to read it: cfs mount -o ro {quoted(url)} DIR"
+                )
             return Refused(f"these keys may not read {url} ({code or status})")
         if code in _WRONG_REGION or "redirect without LOCATION" in text:
             return Refused(f"the bucket {self.address.bucket} is in another region; set AWS_REGION")
