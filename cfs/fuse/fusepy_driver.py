@@ -28,6 +28,7 @@ from .files import OpenFiles
 from .fusepy_operations import ENCODING, Binding, Operations
 from .kernel import protocol
 from .kernel.notify import Notifier
+from .kernel.waits import Interrupts
 from .mappings import Mappings
 from .options import Options
 
@@ -35,8 +36,9 @@ from .options import Options
 _OPTIONS = ["use_ino", "big_writes", "attr_timeout=0", "entry_timeout=86400", "negative_timeout=86400"]
 _OPTIONS += ["subtype=cfs", "default_permissions"]
 _FOLLOWING = ["entry_timeout=1", "negative_timeout=1"]  # but in a bucket, another machine changes names
-_LOOKUP = 1  # its opcode
+_LOOKUP, _INTERRUPT = 1, 36  # opcodes
 _THREADS = 10  # they mostly wait: for a sync, an encoder or a decoder
+_THREADS_FOR_A_BUCKET = 64  # in an outage, each program that waits holds one
 _LAST_REQUESTS = 1000  # that a thread still serves once it should stop: the kernel may have queued writes
 
 
@@ -91,7 +93,7 @@ class Connection:
 
     @contextlib.contextmanager
     def serving(self, volume: Volume, on_end: Callable[[], None]) -> Iterator[None]:
-        workers = _Workers(_session_of(self._handle), self._operations, on_end)
+        workers = _Workers(_session_of(self._handle), self._operations, on_end, volume.store.is_remote)
         mappings = Mappings(volume, self._point, self.device, workers.evict)
         self._operations.serve(volume, OpenFiles(volume, mappings))
         volume.snapshots.subscribe(workers.invalidate)
@@ -124,8 +126,11 @@ class Connection:
 
 
 class _Workers:
-    def __init__(self, session: int, operations: Operations, on_end: Callable[[], None]) -> None:
+    def __init__(
+        self, session: int, operations: Operations, on_end: Callable[[], None], is_remote: bool
+    ) -> None:
         self._operations = operations
+        self._interrupts = Interrupts() if is_remote else None
         self._session = session
         self._channel = _channel_of(session, None)
         self._device = _device_of(self._channel)
@@ -133,7 +138,8 @@ class _Workers:
         self._stopping = False
         self._bell = os.eventfd(0, os.EFD_CLOEXEC)
         os.set_blocking(self._device, False)
-        self._threads = [threading.Thread(target=self._work, name="request") for _ in range(_THREADS)]
+        count = _THREADS_FOR_A_BUCKET if is_remote else _THREADS
+        self._threads = [threading.Thread(target=self._work, name="request") for _ in range(count)]
 
     def start(self) -> None:
         for thread in self._threads:
@@ -151,6 +157,8 @@ class _Workers:
 
     def stop(self) -> None:
         self._stopping = True
+        if self._interrupts:
+            self._interrupts.interrupt_all()
         os.eventfd_write(self._bell, 1)
         for thread in self._threads:
             thread.join()
@@ -179,6 +187,18 @@ class _Workers:
                 self._on_end()
 
     def _serve(self, request: ctypes.Array[ctypes.c_char], size: int) -> None:
-        _, opcode, *_, node = protocol.IN_HEADER.unpack_from(request)
-        with self._operations.request(node, is_lookup=opcode == _LOOKUP):
+        _, opcode, unique, node = protocol.IN_HEADER.unpack_from(request)
+        interrupts = self._interrupts
+        if interrupts and opcode == _INTERRUPT:
+            (wanted,) = protocol.INTERRUPT_IN.unpack_from(request, protocol.IN_HEADER.size)
+            # Another thread may have only just read that request. The kernel then sends this one again.
+            if not interrupts.interrupt(wanted):
+                os.write(
+                    self._device, protocol.OUT_HEADER.pack(protocol.OUT_HEADER.size, -errno.EAGAIN, unique)
+                )
+            return
+        with self._operations.request(node, is_lookup=opcode == _LOOKUP) as stack:
+            if interrupts:
+                interrupts.begin(unique)
+                stack.enter_context(interrupts.serving(unique))
             _process(self._session, request, size, self._channel)

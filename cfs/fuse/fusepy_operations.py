@@ -27,6 +27,7 @@ from ..volume.names import Page
 from .callers import Caller
 from .drivers import errno_of, trace
 from .files import OpenFiles
+from .kernel.waits import ReadsAhead
 
 ENCODING = "latin-1"  # one character a byte, so any name survives fusepy's decoding
 _HIDDEN = re.compile(r"\.fuse_hidden[0-9a-f]{8}([0-9a-f]{8})")
@@ -88,6 +89,7 @@ class Operations:
         self._volume = volume
         self._names, self._data, self._attributes = volume.names, volume.data, volume.attributes
         self._files = files
+        self._reads_ahead = ReadsAhead(volume) if volume.store.is_remote else None
 
     def request(self, node: int, is_lookup: bool) -> contextlib.ExitStack:
         """Return a context for one request of the kernel's, which libfuse may make into several calls."""
@@ -173,6 +175,8 @@ class Operations:
 
     def read(self, path: None, size: int, offset: int, info: Any) -> Any:
         self._note_node(info.fh >> 2)
+        if self._reads_ahead:
+            return self._reads_ahead.read(info.fh >> 2, offset, size, info.lock_owner, info.flags)
         return self._data.read(info.fh >> 2, offset, size)
 
     def write(self, path: str | None, data: bytes, offset: int, info: Any) -> int:

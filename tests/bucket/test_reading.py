@@ -110,19 +110,23 @@ def test_outage_fails_only_the_reads_that_need_the_bucket(bucket, fault):
     assert "damaged" not in machine.log.read_text()
 
 
-def test_waiting_read_holds_up_no_other_and_ends_at_a_signal_or_when_the_bucket_is_back(bucket):
+def test_waiting_read_holds_up_no_other_and_ends_at_a_signal_or_when_the_bucket_is_back(bucket, each_driver):
     bucket.made({"cached": text(400_000), "far": BIG}, timeout=600)
     machine = bucket.machine()
     point = machine.mount()
     machine.cut_off(Fault.HANG)
-    program = "import os, sys; print(flush=True); os.pread(os.open(sys.argv[1], 0), 1 << 20, 3 << 20)"
+    # All open the file before any reads: with fusepy, opening it waits for the reads under way.
+    program = "import os, sys; f = os.open(sys.argv[1], 0); print(flush=True); os.read(0, 1)"
+    program += "; os.pread(f, 1 << 20, 3 << 20)"
     readers = [
-        subprocess.Popen([sys.executable, "-c", program, point / "far"], stdout=subprocess.PIPE, stderr=-3)
+        subprocess.Popen([sys.executable, "-c", program, point / "far"], stdin=-1, stdout=-1, stderr=-3)
         for _ in range(3)
     ]
     for reader in readers:
         with reader.stdout:
             reader.stdout.readline()
+    for reader in readers:
+        reader.stdin.close()
     time.sleep(0.3)
     write_synced(point / "new", b"new")
     assert (point / "new").read_bytes() == b"new"
@@ -141,12 +145,23 @@ def test_waiting_read_holds_up_no_other_and_ends_at_a_signal_or_when_the_bucket_
     other.mount("-o", "ro")
     other.cut_off(Fault.HANG)
     with subprocess.Popen(
-        [sys.executable, "-c", program, other.point / "far"], stdout=-1, stderr=-3
+        [sys.executable, "-c", program, other.point / "far"], stdin=-3, stdout=-1, stderr=-3
     ) as reader:
         reader.stdout.readline()
         time.sleep(0.3)
         reader.send_signal(signal.SIGINT)  # which Python catches
         assert reader.wait(20)
+
+
+def test_read_that_bypasses_the_kernels_cache_waits_for_a_slow_bucket(bucket, each_driver):
+    bucket.made({"far": BIG}, timeout=30)
+    machine = bucket.machine()
+    point = machine.mount("-o", "strictatime")  # which makes reads direct with the kernel driver
+    os.link(point / "far", point / "link")  # and this, with fusepy
+    machine.proxy.delay = 1.5
+    with open(point / "far", "rb", buffering=0) as file:
+        assert os.pread(file.fileno(), 64 << 10, 3 << 20) == BIG[3 << 20 :][: 64 << 10]
+    machine.proxy.delay = 0
 
 
 def test_range_that_is_bad_in_the_bucket_is_mended_from_parity_and_then_by_fsck(bucket):

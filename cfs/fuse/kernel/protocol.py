@@ -65,7 +65,8 @@ RENAME2_IN = Layout("fuse_rename2_in", "newdir:Q flags:I padding:4x")
 LINK_IN = Layout("fuse_link_in", "oldnodeid:Q")
 OPEN_IN = Layout("fuse_open_in", "flags:I open_flags:4x")
 CREATE_IN = Layout("fuse_create_in", "flags:I mode:I umask:I open_flags:4x")
-READ_IN = Layout("fuse_read_in", "fh:8x offset:Q size:I read_flags:4x lock_owner:8x flags:I padding:4x")
+READ_IN = Layout("fuse_read_in", "fh:8x offset:Q size:I read_flags:4x lock_owner:Q flags:I padding:4x")
+READDIR_IN = Layout("fuse_read_in", "fh:8x offset:Q size:I read_flags:4x lock_owner:8x flags:I padding:4x")
 WRITE_IN = Layout("fuse_write_in", "fh:Q offset:Q size:4x write_flags:I lock_owner:8x flags:I padding:4x")
 RELEASE_IN = Layout("fuse_release_in", "fh:Q flags:4x release_flags:4x lock_owner:8x")
 FLUSH_IN = Layout("fuse_flush_in", "fh:Q unused:4x padding:4x lock_owner:8x")
@@ -178,7 +179,7 @@ OPERATIONS = {
     25: Operation("FLUSH", FLUSH_IN),
     INIT: Operation("INIT"),
     27: Operation("OPENDIR"),
-    28: Operation("READDIR", READ_IN),
+    28: Operation("READDIR", READDIR_IN),
     29: Operation("RELEASEDIR"),
     30: Operation("FSYNCDIR"),
     35: Operation("CREATE", CREATE_IN, 1),
@@ -188,7 +189,7 @@ OPERATIONS = {
     40: Operation("POLL"),
     42: Operation("BATCH_FORGET", BATCH_FORGET_IN, is_answered=False),
     43: Operation("FALLOCATE", FALLOCATE_IN),
-    44: Operation("READDIRPLUS", READ_IN),
+    44: Operation("READDIRPLUS", READDIR_IN),
     45: Operation("RENAME2", RENAME2_IN, 2),
     46: Operation("LSEEK", LSEEK_IN),
     47: Operation("COPY_FILE_RANGE", COPY_FILE_RANGE_IN),

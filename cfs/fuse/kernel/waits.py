@@ -34,10 +34,11 @@ class Interrupts:
         finally:
             self._events.pop(unique, None)
 
-    def interrupt(self, unique: int) -> None:
-        """One that is not here has been answered: the kernel interrupts only what we have read."""
+    def interrupt(self, unique: int) -> bool:
+        """Say whether the request is under way. The kernel interrupts only one that has been read."""
         if event := self._events.get(unique):
             event.set()
+        return bool(event)
 
     def interrupt_all(self) -> None:
         for event in list(self._events.values()):
@@ -56,10 +57,11 @@ class ReadsAhead:
         self._failed: dict[int, range] = {}
         """By file, a range that spans those that were failed."""
 
-    def read(self, ino: int, offset: int, size: int, flags: int) -> Bytes:
+    def read(self, ino: int, offset: int, size: int, lock_owner: int, flags: int) -> Bytes:
+        """Only a read that bypasses the kernel's cache has a `lock_owner`. The kernel would not ask for it again."""
         read = functools.partial(self._data.read, ino, offset, size, True, not flags & os.O_NOATIME)
         failed = self._failed.get(ino, range(0))
-        if size <= mmap.PAGESIZE or flags & os.O_DIRECT or offset in failed:
+        if size <= mmap.PAGESIZE or lock_owner or offset in failed:
             data = read()
             self._failed.pop(ino, None)
             return data

@@ -24,9 +24,11 @@ class ContentHandlers:
         self._reads_ahead = ReadsAhead(volume) if volume.store.is_remote else None
         self._writes_directly = context.agreement.has_direct_writes
 
-    def read(self, request: Request, offset: int, size: int, flags: int, wait: bool = False) -> Bytes:
+    def read(
+        self, request: Request, offset: int, size: int, lock_owner: int, flags: int, wait: bool = False
+    ) -> Bytes:
         if wait and self._reads_ahead:
-            return self._reads_ahead.read(request.node, offset, size, flags)
+            return self._reads_ahead.read(request.node, offset, size, lock_owner, flags)
         return self._data.read(request.node, offset, size, wait, not flags & os.O_NOATIME)
 
     def write(
