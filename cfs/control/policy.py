@@ -16,7 +16,7 @@ from .inotify import Watch
 log = logging.getLogger(__name__)
 
 _SETTLING = 0.3  # seconds for which a file must stay as it is: an editor may empty it, and then write it
-_FIXED = ("store", "cache")
+_FIXED = ("store", "cache", "remote")
 """The sections that are read only when a store is opened."""
 
 
@@ -36,6 +36,7 @@ class PolicyFile:
         self._source = source
         self._stopping = threading.Event()
         self._changed = threading.Condition()
+        self._first_text = text
         self.text = text
         """Of the policy in force."""
         self.error: str | None = None
@@ -79,8 +80,8 @@ class PolicyFile:
         self.error = None
         if not config:
             return
-        old = self._store.config
-        self.needs_remount = _fixed_keys_changed(old, config)
+        old = self._store.config  # not what its text says, where a bucket's cache has made packs smaller
+        self.needs_remount = _fixed_keys_changed(configuration.parse(self._first_text, source), config)
         with self._changed:
             self.text = text
             self._changed.notify_all()

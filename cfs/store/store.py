@@ -297,7 +297,7 @@ class Store:
             )
 
     def set_policy(self, config: Config) -> None:
-        """Replace `config`, whose `store` and `cache` must stay as they are. It wakes those who await a commit."""
+        """Replace `config`, whose `store`, `cache` and `remote` must not change. It wakes those who await a commit."""
         self.config = config
         self._parts.committer.set_policy(config)
 

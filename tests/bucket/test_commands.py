@@ -197,6 +197,14 @@ def test_status_tells_how_far_the_bucket_lags_and_its_fix_works(bucket):
     assert bucket.files() == {"late": b"unsent"}
 
 
+def test_edit_of_a_remote_key_is_named_as_needing_a_remount(bucket):
+    machine, policy = bucket.made(), bucket.policy()
+    machine.mount("--config", policy)
+    bucket.policy(grace=5).replace(policy)
+    wait_until(lambda: machine.status("health")["needs_remount"], "the edit is noticed")
+    assert machine.status("health")["needs_remount"] == ["remote.grace"]
+
+
 def test_forked_child_is_refused_and_does_not_hang(bucket):
     machine = bucket.made()
     with machine.as_this_process():
