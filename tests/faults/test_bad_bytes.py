@@ -14,6 +14,14 @@ def test_flipped_bit_in_an_open_index_gives_no_wrong_answer_and_never_reaches_th
 
 
 @pytest.mark.parametrize(
+    "byte", [16, 18, 19, 68], ids=["page size", "write version", "read version", "layout"]
+)
+def test_flip_in_the_open_indexs_header_leaves_the_volume_writable(tmp_path, monkeypatch, byte):
+    monkeypatch.setattr(flips, "_choose_bit", lambda data, rng: 8 * byte + 7)
+    assert flips.flip_in_open_index(tmp_path, seed=5, trials=3).total() == 3
+
+
+@pytest.mark.parametrize(
     "sound", parsers.seeds(), ids=["pack", "seal", "note", "changes", "old changes", "table", "manifest"]
 )
 def test_parser_gives_a_checked_result_or_reports_damage(sound):

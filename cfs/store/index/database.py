@@ -54,15 +54,22 @@ class Access(enum.Enum):
 
 
 @contextlib.contextmanager
-def _translated(writing: bool = False) -> Iterator[None]:
-    """Turn SQLite's errors into OSErrors. Before Python 3.11 only their text tells them apart."""
+def _translated(writing: bool = False, is_writable: bool = False) -> Iterator[None]:
+    """Turn SQLite's errors into OSErrors. Before Python 3.11 only their text tells them apart.
+
+    If the file `is_writable`, SQLite calls it read-only only because its header is damaged, or it was deleted.
+    """
     try:
         yield
     except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:  # SQLite quotes a damaged schema
         text = " ".join(printable(str(error)).split())
         if "disk is full" in text:
             raise refusal(errno.ENOSPC) from None
-        elsewhere = ("locked", "readonly", "unable to open", "closed", *(["I/O error"] * writing))
+        elsewhere = (
+            ["locked", "unable to open", "closed"]
+            + ["I/O error"] * writing
+            + ["readonly"] * (not is_writable)
+        )
         if any(cause in text for cause in elsewhere):
             raise OSError(errno.EIO, f"the index can't be used: {text}") from None
         raise IndexDamaged(text) from None
@@ -99,8 +106,7 @@ class Connection:
                 # Or a damaged pointer could lead to a freed page, whose old rows pass their checksums.
                 connection.execute("PRAGMA secure_delete = ON")
             connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
-            if connection.execute("PRAGMA application_id").fetchall() != [(LAYOUT,)]:
-                raise IndexDamaged("it is not an index of this release")
+            _require_layout(connection)
             on_failure.pop_all()
         return cls(connection, access)
 
@@ -115,7 +121,7 @@ class Connection:
         return rows[0] if rows else (None, None)
 
     def change(self, removed: Collection[bytes], entries: Mapping[bytes, bytes]) -> None:
-        with _translated(writing=True):
+        with self._writing():
             if not self._connection.in_transaction:
                 self._connection.execute("BEGIN IMMEDIATE")
             for key in {*removed, *entries}:
@@ -124,7 +130,7 @@ class Connection:
             self._connection.executemany(_PUT, entries.items())
 
     def commit(self) -> None:
-        with _translated(writing=True):
+        with self._writing():
             if self._sum_change:
                 total = self._checksum_at(_SUM_KEY) ^ self._sum_change
                 self._connection.execute(_PUT, (_SUM_KEY, total.to_bytes(CHECKSUM_SIZE, "big")))
@@ -148,6 +154,7 @@ class Connection:
         """Read all of the file, or raise IndexDamaged."""
         total = 0
         with _translated():
+            _require_layout(self._connection)
             (verdict,), *_ = self._connection.execute("PRAGMA integrity_check(1)").fetchall()
             if verdict != "ok":
                 raise IndexDamaged(" ".join(printable(str(verdict)).split()))
@@ -184,7 +191,7 @@ class Connection:
 
     def vacuum(self) -> None:
         """Make the file small. VACUUM copies rows in the order of their ids, so that is made to fill each page."""
-        with _translated(writing=True):
+        with self._writing():
             sizes = self._connection.execute(
                 "SELECT length(low) + length(data), rowid FROM groups"
             ).fetchall()
@@ -210,13 +217,21 @@ class Connection:
         finally:
             self._connection.close()
 
+    def _writing(self) -> contextlib.AbstractContextManager[None]:
+        return _translated(writing=True, is_writable=self._access is Access.WRITE)
+
     def _checksum_at(self, key: bytes) -> int:
         rows = self._connection.execute("SELECT data FROM groups WHERE low = ?", (key,)).fetchall()
         return _checksum_in(rows[0][0]) if rows else 0
 
     def _pragma(self, name: str) -> int:
-        with _translated(writing=True):
+        with self._writing():
             return int(self._connection.execute(f"PRAGMA {name}").fetchall()[0][0])
+
+
+def _require_layout(connection: sqlite3.Connection) -> None:
+    if connection.execute("PRAGMA application_id").fetchall() != [(LAYOUT,)]:
+        raise IndexDamaged("it is not an index of this release")
 
 
 def _checksum_in(value: object) -> int:
