@@ -1,7 +1,10 @@
 import random
+import struct
 
 import pytest
 
+from cfs.errors import Damaged
+from cfs.store.format import changes_v1
 from tools.faulting import flips, parsers
 
 
@@ -32,3 +35,9 @@ def test_parser_gives_a_checked_result_or_reports_damage(sound):
             start = rng.randrange(1, min(len(data), rng.choice([40, len(data)])) + 1)
             data[start : start + rng.randint(0, 4)] = rng.choice([rng.randbytes, bytes])(rng.randint(1, 4))
         parsers.parse(bytes(data))  # it raises at a wrong result, or at any error but Damaged
+
+
+def test_format_1_counter_that_format_2_cannot_hold_is_damage():
+    assert changes_v1.decode(struct.pack("<Q6I", (1 << 63) - 1, *[0] * 6)).next_ino == (1 << 63) - 1
+    with pytest.raises(Damaged):
+        changes_v1.decode(struct.pack("<Q6I", 1 << 63, *[0] * 6))

@@ -11,7 +11,7 @@ from cfs.errors import Damaged
 from cfs.store.format import changes as journal
 from cfs.store.format import changes_v1, frames, manifest, record_table, records, seal, tables
 from cfs.store.format.records import PACK_HEADER_SIZE, Framing, Identity, Record
-from cfs.store.model import RECORD_HEADER_SIZE, BlockRef, Changes, Inode, Kind, Note, Patched
+from cfs.store.model import RECORD_HEADER_SIZE, BlockRef, Changes, Inode, Kind, Note, Patched, Snapshot
 
 from . import require
 
@@ -97,18 +97,23 @@ def seeds() -> list[bytes]:
             {1: {b"a": 2, b"b": 0}},
             {2: {b"user.a": b"\0"}},
             {2: {0: -5, 1: Patched(7, ((3, 4, 9),))}},
+            [Snapshot(3, 1 << 60, 19, 1, b"daily")],
+            {2},
+            {1: [(1, b"a", 3, 0)], 2: [(2, b"user.a", 3, 1, b"v")], 3: [(2, 0, 3, 7, b"")]},
         )
     )
     note = frames.make_note(Kind.JOURNAL, 1, changes)
     pack = _FRAMES.header + _framed(note, PACK_HEADER_SIZE)
     pack += _framed(Record(Kind.BLOCK, bytes(16), random.Random(0).randbytes(5000), size=5000), len(pack))
+    pack += _framed(Record(Kind.BLOCK, bytes(16), b"delta", 3, 900, bases=(-5, 6)), len(pack))
     pack += seal.make(_FRAMES, seal.plan(len(pack), 0.02), lambda at, length: pack[at : at + length])[1]
     *_, (_, last) = _FRAMES.scan(pack)
     old_changes = struct.pack("<Q6I", 9, 1, 0, 0, 1, 0, 0) + b"\1\4\1\2" + b"\1\2\1\4\0name\0"
     table = record_table.encode(
-        [BlockRef(-5, 1, 72, 99, 400, 1, 0, 0), Note(Kind.JOURNAL, 7, 0, 1, 171, 50, 1)]
+        [BlockRef(-5, 1, 72, 99, 400, 1, 0, 0, 8, -9), Note(Kind.JOURNAL, 7, 0, 1, 171, 50, 1)]
     )
-    listed = manifest.encode(manifest.Manifest(_IDENTITY, 7, {1: manifest.ListedPack(1, 500, -3)}))
+    packs, features = {1: manifest.ListedPack(1, 500, -3)}, (manifest.Feature(2, 1, b"name"),)
+    listed = manifest.encode(manifest.Manifest(_IDENTITY, 7, packs, True, features, (manifest.Mark(6, 99),)))
     inputs = [
         pack,
         last.tag + last.payload,

@@ -19,6 +19,8 @@ def decode(content: bytes) -> Changes:
     """Return the changes in a note's content, or raise Damaged."""
     reader = _Reader(content)
     next_ino, cuts, gone, inodes, names, xattrs, extents = _COUNTS.unpack(reader.take(_COUNTS.size))
+    if next_ino >= _SIGN:
+        raise Damaged("a metadata record has an impossible inode number")
     changes = Changes(next_ino)
     changes.cuts = dict(zip(reader.numbers(cuts), reader.numbers(cuts), strict=True))
     changes.gone = set(reader.numbers(gone))
