@@ -215,3 +215,11 @@ def test_mix_format_is_pinned_for_every_kind_of_block() -> None:
     codec = codecs.get("mix", dictionary=dictionary, filters=0)
     payloads = b"".join(codec.encode(make(12_000)) for make, _ in KINDS.values())
     assert hashlib.sha256(payloads).hexdigest()[:16] == "24c0ae08f33aafa6"
+
+
+def test_small_table_that_the_dictionary_holds_costs_mix_next_to_nothing() -> None:
+    table = samples.table(3000)
+    codec = codecs.get("mix", dictionary=samples.text(2000) + table)
+    payload = codec.encode(table)
+    assert codec.decode(payload, len(table)) == table
+    assert len(payload) < len(codecs.get("mix").encode(table)) // 4

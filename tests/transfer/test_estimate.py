@@ -23,6 +23,7 @@ def test_the_estimate_is_near_a_real_import(run, source, tmp_path, kind):
     found = run("estimate", plant(source, files))
     assert (found["files"], found["logical_bytes"]) == (len(files), sum(map(len, files.values())))
     assert list(found["codecs"]) == ["lzss", "lzss-max", "lzh", "ppm", "mix"]
+    assert found["codecs"]["mix"]["stored_bytes"] <= 1.01 * found["codecs"]["ppm"]["stored_bytes"]
     for codec, flags in {"lzss": [], "ppm": ["--codec", "ppm"]}.items():
         real = run("import", source, tmp_path / codec, *flags)["stored_bytes"]
         assert found["codecs"][codec]["stored_bytes"] == pytest.approx(real, rel=0.2)

@@ -21,6 +21,8 @@
 #define LARGEST_TABLES ((sizeof(history_line) + MATCHES * sizeof(uint32_t)) << MAX_TABLE_BITS)
 _Static_assert(sizeof(mix_learned) + LARGEST_TABLES <= WORKSPACE_BYTES, "any model fits the workspace");
 
+#define TRIED_TWICE ((size_t)16 << 10) /* the largest block for `try_as_primed` */
+
 enum { OPTION_FILTERS, OPTION_SIMD };
 
 typedef struct {
@@ -164,6 +166,23 @@ static ptrdiff_t encode_framed(const uint8_t *block, const uint8_t *known, size_
     return length < 0 ? length : start + length;
 }
 
+/* A dictionary is learned with no filter and no period, so a block that has either gains little from it. For a
+ * small one that may matter more: code it without them too, and keep that if it beats the `length` in `dst`. */
+static ptrdiff_t try_as_primed(const uint8_t *src, const uint8_t *known, size_t size, uint8_t *dst, size_t capacity,
+                               ptrdiff_t length, frame_header used, const mix_primed *primed, mix_loop *loop)
+{
+    uint8_t payload[TRIED_TWICE];
+    if (!primed || size > sizeof payload || !(used.period || used.filter) || length == CFS_NO_MEMORY)
+        return length;
+    frame_header plain = {.mode = cfs_mix_classify(src, size) | MODE_PRIMED};
+    size_t room = length > 0 ? (size_t)length - 1 : capacity;
+    ptrdiff_t other = encode_framed(src, known, size, payload, room < size ? room : size, plain, primed, loop);
+    if (other < 0)
+        return length;
+    memcpy(dst, payload, (size_t)other);
+    return other;
+}
+
 static ptrdiff_t try_sample(const uint8_t *sample, size_t size, void *header)
 {
     uint8_t payload[2 * CFS_FILTER_SAMPLE];
@@ -186,7 +205,7 @@ static ptrdiff_t mix_encode(const uint8_t *src, size_t size, uint8_t *dst, size_
     mix_loop *loop = options[OPTION_SIMD] ? fastest_loop() : cfs_mix_portable;
     ptrdiff_t length = encode_framed(block, NULL, size, dst, capacity, header, primed, loop);
     free(copy);
-    return length;
+    return try_as_primed(src, NULL, size, dst, capacity, length, header, primed, loop);
 }
 
 static ptrdiff_t mix_encode_gaps(cfs_text text, uint8_t *dst, size_t capacity, void *primed)
@@ -194,7 +213,9 @@ static ptrdiff_t mix_encode_gaps(cfs_text text, uint8_t *dst, size_t capacity, v
     frame_header header = cfs_mix_survey(text.bytes, text.size);
     if (primed)
         header.mode |= MODE_PRIMED;
-    return encode_framed(text.bytes, text.known, text.size, dst, capacity, header, primed, fastest_loop());
+    mix_loop *loop = fastest_loop();
+    ptrdiff_t length = encode_framed(text.bytes, text.known, text.size, dst, capacity, header, primed, loop);
+    return try_as_primed(text.bytes, text.known, text.size, dst, capacity, length, header, primed, loop);
 }
 
 static int decode_framed(const uint8_t *src, size_t length, uint8_t *dst, const uint8_t *known, size_t size,
