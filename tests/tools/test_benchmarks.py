@@ -82,7 +82,7 @@ def test_estimate_gives_an_error_for_each_codec(bench):
 
 @pytest.mark.once
 def test_commands_give_their_costs(bench):
-    done = bench("commands", "--files=10", "--size=1M", "--parts", "commands", "rebuild")
+    done = bench("commands", "--files=10", "--size=1M", "--parts", "commands", "recompress", "rebuild")
     assert done.returncode == 0, done.stderr
     assert "| fsck " in done.stdout
     assert "MB read" in done.stdout

@@ -6,7 +6,8 @@ import argparse
 import json
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from .data import MB
 
 _FILE_SIZE = 300
 _FOLDER_SIZE = 1000
+_LAP = 100_000 * _FILE_SIZE
 _LARGE_FILE = 64 << 20
 _METADATA = ("headers", "journal", "checkpoints", "index")
 
@@ -30,6 +32,10 @@ _, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ
 print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss << 10)
 sys.exit(bool(status))
 """
+
+
+Steps = Iterator[tuple[str, list[str | Path]]]
+"""Yields each command with its label, having prepared for it."""
 
 
 class Cost(NamedTuple):
@@ -55,29 +61,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep", type=Path, metavar="STORE", help="leave a copy of the last store of files here"
     )
-    parser.add_argument(
-        "--recompress", action="store_true", help="also recompress all the files, which takes longest by far"
-    )
-    options.add_selection(parser, "--parts", ["commands", "rebuild", "metadata"])
+    options.add_selection(parser, "--parts", ["commands", "recompress", "rebuild", "metadata"])
     options.add_host(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     with host.prepared(args) as machine:
         if "commands" in args.parts and args.files:
-            _commands(machine, args.files, args.keep, args.recompress)
+            _commands(machine, args.files, partial(_steps, keep=args.keep, kept_count=args.files[-1]))
+        if "recompress" in args.parts and args.files:
+            _commands(machine, args.files, _recompression)
         if "rebuild" in args.parts:
             _rebuild(machine, args.size)
         if "metadata" in args.parts:
             _metadata(machine)
 
 
-def _commands(machine: host.Host, counts: list[int], keep: Path | None, recompress: bool) -> None:
+def _commands(machine: host.Host, counts: list[int], steps: Callable[[Path, int], Steps]) -> None:
     columns = []
     for count in counts:
         costs = {}
         with machine.folder() as folder:
-            for label, words in _steps(folder, count, keep if count == counts[-1] else None, recompress):
+            for label, words in steps(folder, count):
                 output = host.run(sys.executable, "-c", _MEASURE, sys.executable, "-m", "cfs", *words)
                 costs[label] = cost = Cost(*map(float, output.split()))
                 report.progress(f"{count:,} files: {label}: {cost.seconds:.1f} s, {cost.memory / MB:.0f} MB")
@@ -103,20 +108,36 @@ def _commands(machine: host.Host, counts: list[int], keep: Path | None, recompre
     )
 
 
-def _steps(
-    folder: Path, count: int, keep: Path | None, recompress: bool
-) -> Iterator[tuple[str, list[str | Path]]]:
-    """Yield each command, having prepared for it."""
-    tree, store, backup = folder / "tree", folder / "store", folder / "backup"
-    stream = data.silesia_stream()
+def _write_files(tree: Path, count: int, content: Callable[[int], bytes | memoryview]) -> None:
+    """`content` gives a file's bytes from their offset in all the data."""
     for number in range(count):
         # Scrambled, so that names don't arrive in the order that an index likes best.
         path = tree / f"{number // _FOLDER_SIZE}/{number * 0x9E3779B1 % 2**32:08x}.txt"
         if number % _FOLDER_SIZE == 0:
             path.parent.mkdir(parents=True)
-        path.write_bytes(stream.at(number * _FILE_SIZE, _FILE_SIZE))
+        path.write_bytes(content(number * _FILE_SIZE))
+
+
+def _recompression(folder: Path, count: int) -> Steps:
+    """The data goes round, with other byte values each time, so a larger store has no more near copies."""
+    stream, values = data.silesia_stream(), bytes(range(256)) * 2
+
+    def content(offset: int) -> bytes:
+        lap, start = divmod(offset, _LAP)
+        return bytes(stream.at(start, _FILE_SIZE)).translate(values[lap % 256 :][:256])
+
+    _write_files(folder / "tree", count, content)
+    yield "import", ["import", folder / "tree", folder / "store"]
+    shutil.rmtree(folder / "tree")
+    yield "recompress", ["recompress", folder / "store"]
+
+
+def _steps(folder: Path, count: int, keep: Path | None, kept_count: int) -> Steps:
+    tree, store, backup = folder / "tree", folder / "store", folder / "backup"
+    stream = data.silesia_stream()
+    _write_files(tree, count, lambda offset: stream.at(offset, _FILE_SIZE))
     yield "import", ["import", tree, store]
-    if keep:
+    if keep and count == kept_count:
         shutil.copytree(store, keep)
     yield "import again", ["import", tree, store]
     yield "estimate", ["estimate", tree]
@@ -139,8 +160,6 @@ def _steps(
     yield "ls", ["ls", store, "0"]
     yield "status", ["status", store]
     yield "compact", ["compact", store]
-    if recompress:
-        yield "recompress", ["recompress", store]
 
 
 class _CountingFolder(Folder):

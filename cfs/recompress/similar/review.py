@@ -7,7 +7,8 @@ base from among its members if that pays, as it does when a file keeps drifting 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ... import codecs
@@ -47,23 +48,33 @@ class Review:
             for row in self._hints.rows()
             if row.needs_review or (self._purge and row.family < 0)
         ]
-        group: set[int] = set()
-        load = 0.0
-        for _, _, key, dependants, size in sorted(due):  # neighbours in a file then come together
-            own = dependants * max(1 / MOST_BLOCKS, feature_count(size) / MOST_FEATURES)
+        groups: list[set[int]] = []
+        load = math.inf
+        for _, _, key, count, size in sorted(due):  # neighbours in a file then come together
+            own = count * max(1 / MOST_BLOCKS, feature_count(size) / MOST_FEATURES)
             if own > 1 and not self._purge:
                 yield Verdict([], [key])  # with thousands of dependants, it pays
                 continue
-            if group and load + own > 1:
-                yield from self._weigh(group)
-                group, load = set(), 0
-            group.add(key)
+            if load + own > 1:
+                groups.append(set())
+                load = 0
+            groups[-1].add(key)
             load += own
-        if group:
-            yield from self._weigh(group)
+        for group, dependants in zip(groups, self._dependants(groups), strict=True):
+            yield from self._weigh(group, dependants)
 
-    def _weigh(self, due: set[int]) -> Iterator[Verdict]:
-        family = [row for row in self._hints.rows() if row.base and not due.isdisjoint(row.held_bases)]
+    def _dependants(self, groups: list[set[int]]) -> list[array[int]]:
+        """Return the keys of each group's dependants, from one pass over the blocks."""
+        found = [array("q") for _ in groups]
+        places = {key: place for place, group in enumerate(groups) for key in group}
+        for row in self._hints.rows() if groups else ():
+            for place in {places[base] for base in row.held_bases if base in places}:
+                found[place].append(row.key)
+        return found
+
+    def _weigh(self, due: set[int], dependants: Iterable[int]) -> Iterator[Verdict]:
+        rows = map(self._hints.row, dependants)  # an earlier verdict may have changed them
+        family = [row for row in rows if row.pack and not due.isdisjoint(row.held_bases)]
         family.sort(key=lambda row: (row.pack, row.offset))
         for start in range(0, len(family), MOST_BLOCKS):
             yield Verdict(self._jobs(family[start : start + MOST_BLOCKS], due), [])
