@@ -81,6 +81,7 @@ def test_round_trip_around_the_default_block_size(name: str) -> None:
         round_trip(codecs.get(name), shaped("mixture")[:size])
 
 
+@pytest.mark.once
 @tier_codecs
 def test_round_trip_of_the_largest_block(name: str) -> None:
     ends = shaped("mixture")

@@ -14,6 +14,7 @@ import pytest
 from cfs import codecs
 from tools.benchmarks import BenchError, data, papers
 
+pytestmark = pytest.mark.once
 TEXT = "".join(topics.values()).encode("ascii", "ignore")[:100_000]
 NAMES = [name for name, spec in codecs.SPECS.items() if spec.from_paper]
 

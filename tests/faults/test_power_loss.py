@@ -3,7 +3,7 @@ import pytest
 from tools.faulting import Broken, backups, parity, power, upgrade
 
 
-@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.parametrize("seed", [2, pytest.param(3, marks=pytest.mark.once)])
 def test_power_cut_keeps_all_that_was_fsynced(tmp_path, seed):
     assert power.during_work(tmp_path, seed, states=20) == {"work": 20, "recovery": 5}
 

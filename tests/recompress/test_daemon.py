@@ -210,8 +210,8 @@ def test_ctrl_c_keeps_the_work_done(store):
     cfs("fsck", store, "--quick")
 
 
-def test_daemon_stores_near_copies_as_differences_and_frees_a_base_that_no_longer_pays(each_driver, tmp_path):
-    mounter, files = each_driver, {f"v{n}": edited(noise(300_000), n) for n in range(4)}
+def test_daemon_stores_near_copies_as_differences_and_frees_a_base_that_no_longer_pays(mounter, tmp_path):
+    files = {f"v{n}": edited(noise(300_000), n) for n in range(4)}
     point = mounter.mount("--config", policy(tmp_path), daemon=True)
 
     def similar():
