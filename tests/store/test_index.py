@@ -42,6 +42,27 @@ def test_table_does_what_a_sorted_dict_does_as_groups_split_and_join(tmp_path, m
             assert list(rows.between(pair(ino, 100), pair(ino + 1, 7))) == wanted
 
 
+def test_random_reads_of_a_table_that_outgrows_its_cache_are_right_and_seldom_unpack_a_group(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(table, "_PEEKS_RECALLED", 4)
+    rng = random.Random(0)
+    model = {(ino, n): (ino, n, ino + n, b"") for ino in range(1, 9000) for n in range(ino % 3, ino % 5)}
+    with contextlib.closing(Index.create(tmp_path / "index.db", Identity(bytes(16), 4096))) as index:
+        rows, loads, load = index.history.extents.live, [], table.load
+        rows.schema = rows.schema._replace(cached_rows=300)
+        index.write(lambda: list(map(rows.put, model.values())))
+        keys = [(rng.randrange(9100), rng.randrange(5)) for _ in range(2000)]
+        assert [rows.get(key) for key in keys] == [model.get(key) for key in keys]
+
+        monkeypatch.setattr(table, "load", lambda *arguments: loads.append(1) or load(*arguments))
+        firsts = [(ino, 0) for ino in rng.sample(range(3, 9000, 15), 500)]
+        assert [rows.get(key) for key in firsts] == [model[key] for key in firsts]
+        assert len(loads) < 100
+        index.write(lambda: rows.remove(firsts[0]))
+        assert rows.get(firsts[0]) is None
+
+
 def spoil(store, sql):
     with contextlib.closing(sqlite3.connect(store / "index.db")) as connection, connection:
         assert connection.execute(sql).rowcount

@@ -39,6 +39,8 @@ class Schema(NamedTuple):
     cached_rows: int = 8192
     is_scattered: bool = False
     """Whether its key is one random number, so that a row's neighbours are seldom wanted with it."""
+    is_peeked: bool = False
+    """Whether `peek` can usually find a row: the key's first number is enough, or the first row with it is wanted."""
 
     @property
     def start(self) -> int:
@@ -161,16 +163,26 @@ def check(low: object, data: object) -> None:
 
 def load(connection: Connection, schema: Schema, position: int) -> Group:
     """Return the group that covers a position, or raise IndexDamaged."""
+    low, high, packed = _fetch(connection, position)
+    if schema.is_scattered:
+        return Group(schema, low, high, {}, is_changed=False, packed=packed)
+    return Group(schema, low, high, _unpack(schema, packed), is_changed=False)
+
+
+def peek(connection: Connection, schema: Schema, position: int, number: int) -> tuple[int, Any]:
+    """Return where the group at a position starts, and its first row that starts with `number`, if it has one."""
+    low, _, packed = _fetch(connection, position)
+    return low, tables.find(schema.kinds, packed, number, schema.row)
+
+
+def _fetch(connection: Connection, position: int) -> tuple[int, int, bytes]:
     low, data = connection.find(stored_key(position))
     check(low, data)
     body = data[CHECKSUM_SIZE:]
     first, high = _position(low), _position(body[1 : 1 + body[0]])
     if not first <= position < high:
         raise IndexDamaged("a group of rows is missing")
-    packed = body[1 + body[0] :]
-    if schema.is_scattered:
-        return Group(schema, first, high, {}, is_changed=False, packed=packed)
-    return Group(schema, first, high, _unpack(schema, packed), is_changed=False)
+    return first, high, body[1 + body[0] :]
 
 
 def _unpack(schema: Schema, packed: bytes) -> dict[Any, Any]:

@@ -91,12 +91,12 @@ FACTS = Schema(1, "ns", tuple, 1, pair, 4)
 """One row: 0, and the `Facts` in JSON."""
 
 # What the journal says.
-INODES = Schema(2, INODE_KINDS, Inode, 1, pair, 80, 50_000)
+INODES = Schema(2, INODE_KINDS, Inode, 1, pair, 80, 50_000, is_peeked=True)
 NAMES = Schema(3, "nsn", tuple, 2, _by_name, 96, 100_000)
 """(directory, name, inode)"""
 XATTRS = Schema(4, "nsns", tuple, 2, _by_name, 16, 1024)
 """(inode, name, 1, value)"""
-EXTENTS = Schema(5, "nnns", tuple, 2, _by_number, 96, 100_000)
+EXTENTS = Schema(5, "nnns", tuple, 2, _by_number, 96, 100_000, is_peeked=True)
 """(inode, block number, key, patches)"""
 ORPHANS = Schema(6, "n", tuple, 1, pair, 128)
 """The inodes that have no name."""

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 from ...errors import is_full
 from . import file
 from .database import Access, Connection, IndexDamaged
-from .groups import POSITION_BITS, Group, GroupCache, Schema, check, load, stored_key
+from .groups import POSITION_BITS, Group, GroupCache, Schema, check, load, peek, stored_key
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +25,7 @@ Rebuild = Callable[[], Path]
 """Returns the path of a sound, closed index to use in place of a damaged one, or raises."""
 
 _UNWRITTEN_ROWS = 50_000  # of one table, that a transaction keeps in memory
+_PEEKS_RECALLED = 128  # a group that is wanted twice within about so many is worth unpacking
 
 
 class Tables:
@@ -201,9 +202,18 @@ class Table(Generic[Row]):
         """The transaction's own copies."""
         self._removed: list[bytes] = []
         self._written: list[tuple[int, int]] = []
+        self._peeks = False
+        """Set once the table has outgrown its cache, if its schema allows."""
+        self._peeked: set[int] = set()
 
     def get(self, key: Any) -> Row | None:
-        row: Row | None = self._group(self._start + self._position(key)).get(key)
+        position = self._start + self._position(key)
+        row: Row | None
+        if self._peeks and not self._cached.find(position):
+            is_answer, row = self._peek(key, position)
+            if is_answer:
+                return row
+        row = self._group(position).get(key)
         return row
 
     def between(self, low: int, high: int, latest: bool = False) -> Iterator[Row]:
@@ -294,10 +304,26 @@ class Table(Generic[Row]):
             lambda connection: self._cache(connection, position)
         )
 
+    def _peek(self, key: Any, position: int) -> tuple[bool, Row | None]:
+        """Try to read one row past the cache. Random reads would otherwise each unpack a group, and evict another."""
+        if self._tables.writing_thread == threading.get_ident():
+            return False, None
+        if self._follows:
+            self._tables.follow()
+        schema, wanted = self.schema, key if isinstance(key, tuple) else (key,)
+        low, row = self._tables.read(lambda connection: peek(connection, schema, position, wanted[0]))
+        if low in self._peeked:
+            return False, None
+        if len(self._peeked) >= _PEEKS_RECALLED:
+            self._peeked.clear()
+        self._peeked.add(low)
+        return row is None or row[: len(wanted)] == wanted, row
+
     def _cache(self, connection: Connection, position: int) -> Group:
         group = load(connection, self.schema, position)
         if self._cached.weight > self.schema.cached_rows:
             self._cached.thin_out()
+            self._peeks = self.schema.is_peeked
         self._cached.add(group)
         return group
 
