@@ -208,12 +208,11 @@ class Table(Generic[Row]):
 
     def get(self, key: Any) -> Row | None:
         position = self._start + self._position(key)
-        row: Row | None
         if self._peeks and not self._cached.find(position):
-            is_answer, row = self._peek(key, position)
+            is_answer, peeked = self._peek(key, position)
             if is_answer:
-                return row
-        row = self._group(position).get(key)
+                return peeked
+        row: Row | None = self._group(position).get(key)
         return row
 
     def between(self, low: int, high: int, latest: bool = False) -> Iterator[Row]:
